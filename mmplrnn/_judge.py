@@ -9,22 +9,27 @@ __all__ = ['mismatch', 'Verdict', 'judge']
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from ._plrnn import PLRNN, iterate
 
 # %% ../nbs/38_judge.ipynb #3951d8c9
 def _density(points: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray:
-    distances = cdist(points, centres, "sqeuclidean").astype(np.float32)
-    return np.exp(np.maximum(distances * np.float32(-0.5 / width**2), -60)).mean(1, dtype=float)
+    """(P,) the mean Gaussian kernel from each point to the centres, as one matrix product in single precision."""
+    points, centres = points / width, centres / width
+    left = np.c_[points, -(points**2).sum(1) / 2, np.ones(len(points))].astype(np.float32)
+    right = np.c_[centres, np.ones(len(centres)), -(centres**2).sum(1) / 2].astype(np.float32)
+    chunks = np.array_split(left, 1 + len(left) // 50)
+    return np.concatenate(
+        [np.exp((chunk @ right.T).clip(-60, 0)).mean(1, dtype=np.float32) for chunk in chunks]
+    ).astype(float)
 
 
 def mismatch(states: np.ndarray, run: np.ndarray) -> float:
     """How badly a `run` (T', D) covers the `states` (T, D), both in coordinates of about unit variance."""
     rng = np.random.default_rng(0)
     states, run = (part[rng.permutation(len(part))[:limit]] for part, limit in ((states, 1000), (run, 4000)))
-    probes = np.resize(states, (1000, states.shape[1])) + 0.08 * rng.standard_normal((1000, states.shape[1]))
-    forward = np.log((_density(probes, states, 0.1) + 1e-6) / (_density(probes, run, 0.1) + 1e-6)).mean()
+    probes = np.resize(states, (1000, states.shape[1])) + 0.33 * rng.standard_normal((1000, states.shape[1]))
+    forward = np.log((_density(probes, states, 0.15) + 1e-6) / (_density(probes, run, 0.15) + 1e-6)).mean()
     reverse = np.log(
         (_density(run[:500], run[:1000], 0.3) + 1e-4) / (_density(run[:500], states, 0.3) + 1e-4)
     ).mean()
@@ -57,5 +62,5 @@ def judge(dynamics: PLRNN, states: np.ndarray, view: np.ndarray, inputs: np.ndar
             start = run[-1]
             runs.append((np.maximum(run[1000::7], 0) - centre) @ readout)
     seen = features @ readout
-    motion = max(np.sqrt(run.var(0).sum() / (seen.var(0).sum() + 1e-12)) for run in runs[10:11])
+    motion = np.sqrt(runs[10].var(0).sum() / (seen.var(0).sum() + 1e-12))  # the last leg from mu0
     return Verdict(mismatch(seen, np.vstack(runs)), float(motion), False)

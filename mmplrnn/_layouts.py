@@ -145,6 +145,10 @@ def _classes(values: Sequence[Any], tables: list[np.ndarray], ordered: bool, whe
     ]
     if any(isinstance(label, float) and np.isinf(label) for label in found):
         raise ValueError(f"{where} has an infinite label. Replace it with NaN to treat it as missing.")
+    if odd := [label for label in found if not isinstance(label, str | int | float)]:
+        raise ValueError(
+            f"{where} has the label {odd[0]!r}. Labels must be text or numbers: convert them with str."
+        )
     if pd.api.types.is_bool_dtype(dtype):
         return sorted(bool(label) for label in found)
     found = [int(label) if isinstance(label, float) and label.is_integer() else label for label in found]

@@ -19,7 +19,7 @@ def relu_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np
     for t in range(mean.shape[0]):
         for i in range(mean.shape[1]):
             m, v = mean[t, i], variance[t, i]
-            if v > 0 and m * m < 40 * v:
+            if v > 0 and m * m < 30 * v:
                 sd = math.sqrt(v)
                 slope[t, i] = 0.5 * math.erfc(-m / (sd * math.sqrt(2)))
                 bend[t, i] = math.exp(-0.5 * m * m / v) / (sd * math.sqrt(2 * math.pi))

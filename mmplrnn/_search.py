@@ -81,7 +81,7 @@ class Search(NamedTuple):
         ]
 
     def choose(self, candidates: list[Candidate], done: float) -> Fit:
-        top, scale = max(one.evidence for one in candidates), 0.1 * len(self.view)
+        top, scale = max(one.evidence for one in candidates), 0.06 * len(self.view)
 
         def cost(one: Candidate) -> tuple[bool, float]:
             geometry = one.verdict.mismatch if self.settings.geometry and not one.verdict.diverged else 0

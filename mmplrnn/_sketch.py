@@ -121,9 +121,8 @@ class _Landscape(NamedTuple):
         np.matmul(local.jacobian[1:].transpose(0, 2, 1).copy(), sensitivity[1:], out=mixed[:-1])
         mixed[-1] = 0
         mixed -= sensitivity
-        mixed = local.root._replace(
-            inverse=local.root.inverse / noise, coupling=local.root.coupling * noise
-        ).whiten(mixed)
+        local.root.whiten_columns(mixed)
+        mixed /= noise
         mixed, sensitivity = mixed.reshape(point.states.size, -1), sensitivity.reshape(point.states.size, -1)
         white = local.root.whiten(local.gradient).ravel()
         schur = sensitivity.T @ sensitivity / noise - mixed.T @ mixed

@@ -40,9 +40,8 @@ def _invert_cholesky(block: np.ndarray, root: np.ndarray) -> float:
 @njit(cache=__name__ != "__main__")
 def _combine(out: np.ndarray, left: np.ndarray, sign: float, right: np.ndarray) -> None:
     """out = left + sign * right, without a temporary array."""
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            out[i, j] = left[i, j] + sign * right[i, j]
+    for i in range(out.size):
+        out.flat[i] = left.flat[i] + sign * right.flat[i]
 
 
 @njit(cache=__name__ != "__main__")
@@ -58,26 +57,48 @@ def _factor(diagonal: np.ndarray, lower: np.ndarray) -> float:
     return log_det
 
 # %% ../nbs/20_tridiagonal.ipynb #e08ae627
-@njit(cache=__name__ != "__main__")
+@njit(cache=__name__ != "__main__", fastmath={"reassoc", "contract"})
 def _forward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> np.ndarray:
-    result, work = np.empty_like(target), np.zeros_like(target[0])
+    result, size = target.copy(), target.shape[1]
+    for t in range(len(target)):
+        for i in range(size if t > 0 else 0):
+            total = 0.0
+            for j in range(size):
+                total += coupling[t, i, j] * result[t - 1, j]
+            result[t, i] -= total
+        for i in range(size - 1, -1, -1):  # last row first, since the block is triangular
+            total = 0.0
+            for j in range(i + 1):
+                total += inverse[t, i, j] * result[t, j]
+            result[t, i] = total
+    return result
+
+
+@njit(cache=__name__ != "__main__", fastmath={"reassoc", "contract"})
+def _backward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> np.ndarray:
+    result, size = target.copy(), target.shape[1]
+    for t in range(len(target) - 1, -1, -1):
+        for i in range(size):
+            total = 0.0
+            for j in range(size if t + 1 < len(target) else 0):
+                total += coupling[t + 1, j, i] * result[t + 1, j]
+            result[t, i] -= total
+        for i in range(size):
+            total = 0.0
+            for j in range(i, size):
+                total += inverse[t, j, i] * result[t, j]
+            result[t, i] = total
+    return result
+
+
+@njit(cache=__name__ != "__main__")
+def _forward_columns(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> None:
+    work = np.zeros_like(target[0])
     for t in range(len(target)):
         if t > 0:
-            np.dot(coupling[t], result[t - 1], work)
+            np.dot(coupling[t], target[t - 1], work)
         _combine(work, target[t], -1.0, work)
-        np.dot(inverse[t], work, result[t])
-    return result
-
-
-@njit(cache=__name__ != "__main__")
-def _backward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> np.ndarray:
-    result, work = np.empty_like(target), np.zeros_like(target[0])
-    for t in range(len(target) - 1, -1, -1):
-        if t + 1 < len(target):
-            np.dot(coupling[t + 1].T, result[t + 1], work)
-        _combine(work, target[t], -1.0, work)
-        np.dot(inverse[t].T, work, result[t])
-    return result
+        np.dot(inverse[t], work, target[t])
 
 
 @njit(cache=__name__ != "__main__")
@@ -102,14 +123,16 @@ class Factor(NamedTuple):
     log_det: float
 
     def whiten(self, target: np.ndarray) -> np.ndarray:
-        """L⁻¹ `target`, for (T, M) or (T, M, columns)."""
-        columns = np.ascontiguousarray(target).reshape(*target.shape[:2], -1)
-        return _forward(self.inverse, self.coupling, columns).reshape(target.shape)
+        """L⁻¹ `target` (T, M)."""
+        return _forward(self.inverse, self.coupling, np.ascontiguousarray(target))
+
+    def whiten_columns(self, target: np.ndarray) -> None:
+        """Overwrite `target` (T, M, columns) with L⁻¹ times it."""
+        _forward_columns(self.inverse, self.coupling, target)
 
     def colour(self, target: np.ndarray) -> np.ndarray:
-        """L⁻ᵀ `target`, which turns white noise into a draw with covariance H⁻¹."""
-        columns = np.ascontiguousarray(target).reshape(*target.shape[:2], -1)
-        return _backward(self.inverse, self.coupling, columns).reshape(target.shape)
+        """L⁻ᵀ `target` (T, M), which turns white noise into a draw with covariance H⁻¹."""
+        return _backward(self.inverse, self.coupling, np.ascontiguousarray(target))
 
     def solve(self, target: np.ndarray) -> np.ndarray:
         """H⁻¹ `target`."""

@@ -41,7 +41,7 @@ class _Checked:
 class EM(_Checked):
     """The default: sketch the dynamics in few dimensions, choose among the sketches, and finish with EM."""
 
-    n_restarts: int = 12  # further sketches in the best dimension
+    n_restarts: int = 10  # further sketches in the best dimension
     n_sketch_steps: int = 22  # Newton steps for each sketch
     n_iter: int = 8  # EM iterations on the chosen model
     dimension: int | None = None  # of the sketches; None finds it from the data
@@ -74,7 +74,7 @@ class PaperEM(_Checked):
 class VI(_Checked):
     """Variational inference from the start that `search` finds, keeping the best checkpoint."""
 
-    n_iter: int = 500
+    n_iter: int = 300
     n_window: int = 1000
     learning_rate: float = 0.01
     search: EM = EM()
@@ -84,7 +84,7 @@ class VI(_Checked):
 class PaperVI(_Checked):
     """The paper's variational inference: a random start, and Adam on everything at once."""
 
-    n_iter: int = 2000
+    n_iter: int = 1500
     n_window: int = 1000
     learning_rate: float = 0.001
 
