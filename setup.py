@@ -17,7 +17,7 @@ class BuildWithNotebooks(build_py):
         super().run()
         target = Path(self.build_lib, "mmplrnn", "notebooks")
         shutil.copytree(ROOT / "nbs" / "tables", target / "tables", dirs_exist_ok=True)
-        for source in [*ROOT.glob("nbs/[78]*.ipynb"), ROOT / "nbs" / "example.csv"]:
+        for source in [*ROOT.glob("nbs/8*.ipynb"), ROOT / "nbs" / "example.csv"]:
             shutil.copy(source, target)
 
 

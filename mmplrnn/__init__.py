@@ -12,6 +12,7 @@ from types import ModuleType
 from ._checks import FitWarning
 from ._estimator import MMPLRNN, load
 from ._plrnn import PLRNN
+from ._reading import read
 
 __version__ = "0.1.0"
 _all_ = ["MMPLRNN", "PLRNN", "FitWarning", "load", "read"]
@@ -21,6 +22,7 @@ _MODULES = (
     "datasets",
     "decoders",
     "experiments",
+    "fmri",
     "metrics",
     "plots",
     "report",

@@ -230,14 +230,14 @@ def smoothed_step(model: Model, trials: Trials, mean: np.ndarray, variance: np.n
     return _beliefs(model, mean, root)
 
 
-def laplace_step(model: Model, trials: Trials, mean: np.ndarray, n_flips: int = 5) -> Beliefs:
+def laplace_step(model: Model, trials: Trials, mean: np.ndarray, n_flips: int = 2) -> Beliefs:
     """The paper's E-step from `mean` (T, M): the best of up to `n_flips` solves with the signs held fixed."""
     objective = Objective(model, trials, np.zeros_like(mean))
     height, gradient, root = objective.expand(mean)
-    best = (-np.inf, mean, root)
+    best = (height, mean, root)
     for _ in range(n_flips):
         step = root.solve(gradient)
-        moved = mean + step / max(1, _largest_change(model, step) / 10)
+        moved = mean + step / np.maximum(1, _largest_change(model, step) / 3)
         settled, mean = np.array_equal(moved > 0, mean > 0), moved
         height, gradient, root = objective.expand(mean)
         if height > best[0]:
@@ -247,10 +247,10 @@ def laplace_step(model: Model, trials: Trials, mean: np.ndarray, n_flips: int = 
     return _beliefs(model, *best[1:])
 
 
-def _largest_change(model: Model, step: np.ndarray) -> float:
-    """How far `step` moves any predictor behind a link function, which Newton can overshoot."""
-    linked = (decoder for decoder in model.decoders.values() if not decoder.rectified)
-    return max((np.abs(step @ decoder.weights.T).max(initial=0) for decoder in linked), default=0)
+def _largest_change(model: Model, step: np.ndarray) -> np.ndarray:
+    """(T, 1) how far `step` moves any predictor behind a link function, which Newton can overshoot."""
+    linked = [decoder.weights for decoder in model.decoders.values() if not decoder.rectified]
+    return np.abs(step @ np.vstack([np.zeros(step.shape[1]), *linked]).T).max(1, keepdims=True)
 
 # %% ../nbs/30_estep.ipynb #0517c923
 def infer_states(model: Model, trials: Trials, guess: np.ndarray | None = None) -> Beliefs:

@@ -84,7 +84,7 @@ class VI(_Checked):
 class PaperVI(_Checked):
     """The paper's variational inference: a random start, and Adam on everything at once."""
 
-    n_iter: int = 1500
+    n_iter: int = 1000
     n_window: int = 1000
     learning_rate: float = 0.001
 

@@ -43,13 +43,18 @@ def _integrate(flow: int, start: np.ndarray, dt: float, kicks: np.ndarray) -> np
 # %% ../nbs/01_systems.ipynb #64af0753
 @dataclass(frozen=True)
 class Recording:
-    """A simulated series: `observed` and `clean` (T, N), orthant `labels` (T,), and a noise-free `reference` run."""
+    """A simulated series: `observed` and `clean` (T, N), orthant `labels` (T,), and a noise-free `reference` run.
+
+    All are standardised: the system's own variables are `centre + scale * clean`.
+    """
 
     observed: np.ndarray
     clean: np.ndarray
     labels: np.ndarray
     reference: np.ndarray
     dt: float
+    centre: np.ndarray
+    scale: np.ndarray
 
     @property
     def data(self) -> dict[str, np.ndarray]:
@@ -58,11 +63,18 @@ class Recording:
 
 
 def _observe(
-    clean: np.ndarray, reference: np.ndarray, dt: float, noise_variance: float, rng: np.random.Generator
+    path: np.ndarray,
+    reference: np.ndarray,
+    pooled: np.ndarray,
+    dt: float,
+    noise_variance: float,
+    rng: np.random.Generator,
 ) -> Recording:
+    centre, scale = pooled.mean(0), pooled.std(0)
+    clean, reference = (path - centre) / scale, (reference - centre) / scale
     labels = (clean > 0) @ 2 ** np.arange(clean.shape[1])
     observed = clean + np.sqrt(noise_variance) * rng.standard_normal(clean.shape)
-    return Recording(observed, clean, labels, reference, dt)
+    return Recording(observed, clean, labels, reference, dt, centre, scale)
 
 
 def _kicks(shape: tuple[int, int], dt: float, rng: np.random.Generator) -> np.ndarray:
@@ -75,8 +87,7 @@ def _record(name: str, size: int, n_steps: int, noise_variance: float, dt: float
         burn_in:
     ]
     reference = _integrate(flow, path[-1], dt, np.zeros((burn_in + 100_000, size)))[burn_in:]
-    centre, scale = path.mean(0), path.std(0)
-    return _observe((path - centre) / scale, (reference - centre) / scale, dt, noise_variance, rng)
+    return _observe(path, reference, path, dt, noise_variance, rng)
 
 # %% ../nbs/01_systems.ipynb #5daf026a
 def lorenz(n_steps: int = 1000, noise_variance: float = 0.1, dt: float = 0.02, seed: int = 0) -> Recording:
@@ -109,8 +120,7 @@ def double_well(
     starts = rng.uniform(-1.8, 1.8, (n_trials, 2))
     paths = np.array([_integrate(flow, x, dt, _kicks((n_steps, 2), dt, rng)) for x in starts])
     references = np.array([_integrate(flow, x, dt, np.zeros((n_steps, 2))) for x in starts])
-    centre, scale = paths.mean((0, 1)), paths.std((0, 1))
     return [
-        _observe((path - centre) / scale, (reference - centre) / scale, dt, noise_variance, rng)
+        _observe(path, reference, paths.reshape(-1, 2), dt, noise_variance, rng)
         for path, reference in zip(paths, references)
     ]
