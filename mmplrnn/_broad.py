@@ -10,6 +10,7 @@ import copy
 
 import numpy as np
 
+from ._continuous import observed_mean
 from ._decoder import Decoder
 from ._em import Climb
 from ._embedding import Signals, embed, time_scale
@@ -21,7 +22,7 @@ from ._trials import Trials
 # %% ../nbs/37_broad.ipynb #874d3b63
 def _broad_states(signals: Signals, size: int) -> list[np.ndarray]:
     numeric, labels, trials = signals.numeric, signals.labels, signals.trials
-    n_label_units = (round(0.4 * size) if numeric.size else size) if labels.size else 0
+    n_label_units = (round(0.3 * size) if numeric.size else size) if labels.size else 0
     groups = []
     if n_label_units:
         reach = 4.5 * time_scale(labels, trials)
@@ -57,13 +58,25 @@ def _damping(groups: list[np.ndarray], trials: Trials) -> np.ndarray:
     )
 
 # %% ../nbs/37_broad.ipynb #c508749f
-def fit_broad(
-    decoders: dict[str, Decoder], signals: Signals, size: int, floor: float
-) -> tuple[Model, np.ndarray, float]:
-    """A damped linear model of `size` units, its states (T, M) and its evidence."""
-    trials, groups, decoders = signals.trials, _broad_states(signals, size), copy.deepcopy(decoders)
-    states = np.hstack(groups)
-    states = states + 5 + 1.5 * np.abs(states).max(0)
+def _tempered_floor(decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, floor: float) -> float:
+    floors, design = [floor], np.c_[states, np.ones(len(states))]
+    for name in (name for name, decoder in decoders.items() if decoder.rectified):
+        y = trials.values[name] / decoders[name].units()
+        y = y - observed_mean(y)
+        residual = y - design @ np.linalg.lstsq(design, np.nan_to_num(y), rcond=None)[0]
+        power = observed_mean(residual**2) + 1e-12
+        correlation = np.clip(
+            observed_mean((residual[1:] * residual[:-1])[~trials.first[1:]]) / power, 0, 0.9
+        )
+        if np.median(correlation) > 0.3 and np.isnan(y).mean() < 0.02:
+            floors.append(min(3 * float(np.median(power * (1 + correlation) / (1 - correlation))), 0.3))
+    return max(floors)
+
+# %% ../nbs/37_broad.ipynb #29e328cc
+def _refine(
+    decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, floor: float
+) -> tuple[Climb, float]:
+    size, decoders = states.shape[1], copy.deepcopy(decoders)
     for decoder in decoders.values():
         decoder.weights = np.zeros((len(decoder.offset), size))
     blank = PLRNN(
@@ -76,14 +89,25 @@ def fit_broad(
         model.dynamics = update_dynamics(model, beliefs, trials, expected_sums(beliefs, trials), ridge=30)
         update_decoders(model, beliefs, trials, ridge=1, floor=floor)
     climb = Climb(model, trials, states)
-    for _ in range(6):
-        bound = climb.step(ridge=30, decoder_ridge=1, floor=floor)
-    old, damping = model.dynamics, _damping(groups, trials)
+    return climb, [climb.step(ridge=30, decoder_ridge=1, floor=floor) for _ in range(6)][-1]
+
+
+def fit_broad(
+    decoders: dict[str, Decoder], signals: Signals, size: int, floor: float
+) -> tuple[Model, np.ndarray, float]:
+    """A damped linear model of `size` units, its states (T, M) and its evidence."""
+    trials, groups = signals.trials, _broad_states(signals, size)
+    states = np.hstack(groups)
+    states = states + 5 + 1.5 * np.abs(states).max(0)
+    climb, bound = _refine(decoders, trials, states, floor)
+    if (tempered := _tempered_floor(decoders, trials, states, floor)) > floor:
+        climb = _refine(decoders, trials, states, tempered)[0]
+    old, damping = climb.model.dynamics, _damping(groups, trials)
     radius = np.abs(np.linalg.eigvals(damping[:, None] * (np.diag(old.A) + old.W))).max()
     damping *= min(1, 0.999 / (radius + 1e-12))
-    model.dynamics = old.replace(A=damping * old.A, W=damping[:, None] * old.W)
-    beliefs = Beliefs(climb.mean, cov, np.zeros_like(cov))
-    refit = update_dynamics(model, beliefs, trials, expected_sums(beliefs, trials), fixed=("A", "W", "F"))
-    model.dynamics.h = refit.h
-    n_parameters = size**2 + sum(decoder.weights.size for decoder in decoders.values())
+    new, now = old.replace(A=damping * old.A, W=damping[:, None] * old.W), np.flatnonzero(~trials.first)
+    climb.model.dynamics = new.replace(
+        h=new.h + (climb.mean[now] - new.step(climb.mean[now - 1], trials.inputs[now])).mean(0)
+    )
+    n_parameters = size**2 + sum(len(decoder.offset) * size for decoder in decoders.values())
     return climb.snapshot().model, climb.mean, bound * len(trials) - n_parameters

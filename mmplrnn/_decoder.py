@@ -9,6 +9,7 @@ __all__ = ['Family', 'outer_rows', 'predictor_variance', 'weighted_covariance', 
 from typing import Any, ClassVar
 
 import numpy as np
+from numba import njit
 
 # %% ../nbs/11_decoder.ipynb #e1bbb861
 class Family:
@@ -61,9 +62,37 @@ def outer_rows(rows: np.ndarray) -> np.ndarray:
     return (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), rows.shape[1] ** 2)
 
 
+@njit(cache=__name__ != "__main__", fastmath={"reassoc", "contract"})
+def _row_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    result = np.empty((len(left), len(right)))
+    for t in range(len(left)):
+        for k in range(len(right)):
+            total = 0.0
+            for i in range(left.shape[1]):
+                total += left[t, i] * right[k, i]
+            result[t, k] = max(total, 0.0)
+    return result
+
+
 def predictor_variance(weights: np.ndarray, cov: np.ndarray) -> np.ndarray:
     """The variance (T, K) of each predictor, for features with covariance (T, M, M)."""
-    return np.maximum(cov.reshape(len(cov), -1) @ outer_rows(weights).T, 0)
+    return _row_products(cov.reshape(len(cov), -1), outer_rows(weights))
+
+
+@njit(cache=__name__ != "__main__", fastmath={"contract"})
+def _add_information(
+    total: np.ndarray, curvature: np.ndarray, outers: np.ndarray, shared: np.ndarray, scale: np.ndarray
+) -> None:
+    size, block = total.shape[1], np.empty(outers.shape[1])
+    for t in range(len(total)):
+        block[:] = 0
+        for k in range(len(outers)):
+            for i in range(len(block)):
+                block[i] += curvature[t, k] * outers[k, i]
+        square = block.reshape(size, size)
+        for i in range(size):
+            for j in range(size):
+                total[t, i, j] += scale[t, i] * (square[i, j] - shared[t, i] * shared[t, j]) * scale[t, j]
 
 
 def weighted_covariance(weight: np.ndarray, cov: np.ndarray, size: int) -> np.ndarray:
@@ -74,7 +103,7 @@ def weighted_covariance(weight: np.ndarray, cov: np.ndarray, size: int) -> np.nd
     )
     return total
 
-
+# %% ../nbs/11_decoder.ipynb #a37bc256
 def masked_solve(matrix: np.ndarray, target: np.ndarray, free: np.ndarray, damping: Any = 0.0) -> np.ndarray:
     """Solve each `matrix` (K, P, P) against its `target` (K, P), with zeros wherever `free` is False."""
     diagonal = np.where(free, damping + 1e-13 * np.einsum("...ii->...i", matrix), 1.0)
@@ -91,7 +120,7 @@ def _quadrature(eta: np.ndarray, variance: np.ndarray, n_channels: int) -> tuple
     nodes = np.sqrt(3) * (grid - 1).repeat(n_channels, axis=1)
     return eta + nodes[:, None] * np.sqrt(variance), (np.array([1, 4, 1]) / 6)[grid].prod(1)
 
-# %% ../nbs/11_decoder.ipynb #a37bc256
+# %% ../nbs/11_decoder.ipynb #71c22f3c
 class Likelihood(Family):
     """A family with `weights` (K, M), and what follows from them. Data may have NaN."""
 
@@ -122,18 +151,26 @@ class Likelihood(Family):
         seen = np.tile(seen, eta.shape[-1] // y.shape[1])
         return np.where(seen, slope, 0.0), np.where(seen, curvature, 0.0)
 
-    def information(self, y: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The gradient (T, M) and information (T, M, M) of the log-likelihood in the features."""
+    def add_information(
+        self, y: np.ndarray, features: np.ndarray, scale: np.ndarray, total: np.ndarray
+    ) -> np.ndarray:
+        """Add the information in the states to `total` (T, M, M), and return the gradient (T, M).
+
+        `scale` (T, M) is the derivative of each feature in its state.
+        """
         slope, curvature = self.slopes(y, self.predictors(features))
-        size = features.shape[1]
-        return slope @ self.weights, (curvature @ outer_rows(self.weights)).reshape(-1, size, size)
+        shared = (
+            curvature @ self.weights if self.kind == "labels" else np.zeros_like(scale)
+        )  # classes compete
+        _add_information(total, np.ascontiguousarray(curvature), outer_rows(self.weights), shared, scale)
+        return slope @ self.weights * scale
 
     def expected_log_likelihood(self, y: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
         """(N,) summed over time, for features with `mean` (T, M) and `cov` (T, M, M)."""
         nodes, weight = _quadrature(self.predictors(mean), predictor_variance(self.weights, cov), y.shape[1])
         return weight @ self.log_likelihood(y, nodes).sum(1)
 
-# %% ../nbs/11_decoder.ipynb #71c22f3c
+# %% ../nbs/11_decoder.ipynb #e35c4b4b
 class Decoder(Likelihood):
     """The base of every observation family. A subclass defines `log_prob`, `mean` and `sample`."""
 

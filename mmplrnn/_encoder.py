@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from ._autograd import SolveAndLogDet, factor_tensors
+from ._autograd import BatchProduct, SolveAndLogDet, factor_tensors
 from ._continuous import observed_mean
 from ._decoder import Decoder
 from ._estep import Beliefs
@@ -31,7 +31,9 @@ class _Streams(nn.Module):
         )
 
     def forward(self, blocks: list[torch.Tensor]) -> torch.Tensor:
-        return self.join(torch.cat([stream(block) for stream, block in zip(self.streams, blocks)], 1))
+        return self.join(
+            torch.cat([stream(block.float()) for stream, block in zip(self.streams, blocks)], 1)
+        ).double()
 
 
 def raw_blocks(decoders: dict[str, Decoder], trials: Trials) -> list[np.ndarray]:
@@ -52,6 +54,7 @@ class Encoder(nn.Module):
         super().__init__()
         self.widths, columns = [block.shape[1] for block in blocks], np.hstack(blocks)
         self.means, self.roots = _Streams(self.widths, size), _Streams(self.widths, size * size)
+        self.roots.get_parameter(f"join.{len(self.roots.join) - 1}.bias").data += torch.eye(size).ravel()
         self.transition = nn.Parameter(0.9 * torch.eye(size))
         self.step_root, self.start_root = nn.Parameter(torch.eye(size)), nn.Parameter(torch.eye(size))
         shift = observed_mean(columns)
@@ -65,6 +68,8 @@ class Encoder(nn.Module):
         }.items():
             self.register_buffer(name, torch.tensor(value))
         self.double()
+        self.means.float()  # the networks need less precision than the solver
+        self.roots.float()
 
     def _system(
         self, blocks: list[np.ndarray], first: np.ndarray, noise: torch.Tensor
@@ -76,19 +81,20 @@ class Encoder(nn.Module):
             torch.cat(pair, 1)
             for pair in zip(columns.nan_to_num().split(self.widths, 1), seen.double().split(self.widths, 1))
         ]
-        roots = (self.roots(streams) + torch.eye(size).ravel()) * seen.any(1, keepdim=True)
-        roots = roots.view(-1, size, size)
+        roots = (self.roots(streams) * seen.any(1, keepdim=True)).view(-1, size, size)
         starts = torch.from_numpy(first * 1.0)[:, None]
         linked, followed = 1 - starts, (1 - starts).roll(-1, 0)
         precision, carried = self.step_root @ self.step_root.T, self.transition.T @ self.step_root
         shared = torch.stack([self.start_root @ self.start_root.T, precision, carried @ carried.T]).view(
             3, -1
         )
-        diagonal = torch.baddbmm(
-            (torch.cat([starts, linked, followed], 1) @ shared).view_as(roots), roots, roots.mT
+        diagonal = (torch.cat([starts, linked, followed], 1) @ shared).view_as(roots) + BatchProduct.apply(
+            roots, roots.mT
         )
-        lower = (linked @ -(precision @ self.transition).view(1, -1)).view_as(roots)
-        target = (self.means(streams)[:, None] @ roots + noise[0, :, None]) @ roots.mT
+        lower = linked[..., None] * -(precision @ self.transition)
+        target = BatchProduct.apply(
+            BatchProduct.apply(self.means(streams)[:, None], roots) + noise[0, :, None], roots.mT
+        )
         shake = (starts * noise[1]) @ self.start_root.T + (linked * noise[1]) @ self.step_root.T
         return diagonal, lower, target[:, 0] + shake - (followed * noise[1].roll(-1, 0)) @ carried.T
 

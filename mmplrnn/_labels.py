@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import expit, log_expit, logit
 
 from ._continuous import observed_mean
-from ._decoder import Decoder, masked_solve, outer_rows, predictor_variance, weighted_covariance
+from ._decoder import Decoder, masked_solve, predictor_variance, weighted_covariance
 
 # %% ../nbs/13_labels.ipynb #34e971fb
 def _softmax(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -61,16 +61,9 @@ class Categorical(_Classes):
         return np.einsum("...k,...k->...", self._indicators(y), eta)[..., None] - _softmax(eta)[1]
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The Hessian is diag(p) - p p'. This returns p, and `information` takes off the rest."""
+        """The Hessian is diag(p) - p p'. This returns p, and `add_information` takes off the rest."""
         p = self.mean(eta)[..., :-1]
         return self._indicators(y) - p, p
-
-    def information(self, y: np.ndarray, features: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        slope, p = self.slopes(y, self.predictors(features))
-        size, pull = features.shape[1], p @ self.weights
-        information = (p @ outer_rows(self.weights)).reshape(-1, size, size)
-        information -= np.einsum("ti,tj->tij", pull, pull)
-        return slope @ self.weights, information
 
     def expected_log_likelihood(self, y: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
         eta = self.predictors(mean)
@@ -88,10 +81,11 @@ class Categorical(_Classes):
     ) -> np.ndarray:
         (n_rows, size), n_steps = coefficients.shape, len(y)
         p = self.slopes(y, design @ coefficients.T + predictor_variance(self.weights, cov) / 2)[1]
-        tilted = np.zeros((n_steps, size, n_rows))  # the gradient of each exponent, m + V beta
-        tilted[:, :-1] = (cov.reshape(-1, size - 1) @ self.weights.T).reshape(n_steps, size - 1, n_rows)
-        tilted = np.ascontiguousarray((tilted + design[:, :, None]).T)
-        pulls = tilted * p.T[:, None]
+        tilted = np.tile(design.T, (n_rows, 1, 1))  # becomes the gradient of each exponent, m + V beta
+        tilted[:, :-1] += (
+            (self.weights @ cov.reshape(-1, size - 1).T).reshape(n_rows, n_steps, -1).transpose(0, 2, 1)
+        )
+        pulls = tilted * np.ascontiguousarray(p.T)[:, None]
         own = (
             pulls @ tilted.transpose(0, 2, 1)
             + weighted_covariance(p, cov, size)

@@ -156,11 +156,7 @@ def polish(search: Search, fit: Fit, trials: Trials) -> Iterator[Fit]:
         held = number < n_held
         fixed = ("A", "W", "F", "h", "mu0", "weights", "offset") if held else ("mu0",)
         try:
-            bound = climb.step(
-                (*fixed, "Sigma") if broad else fixed,
-                decoder_ridge=1,
-                floor=settings.noise_floor if broad else 1e-6,
-            )
+            bound = climb.step((*fixed, "Sigma", "shape") if broad else fixed, decoder_ridge=1)
         except (FloatingPointError, np.linalg.LinAlgError):
             break
         history.append({"stage": "noise" if held else "all", "elbo": bound})

@@ -150,12 +150,20 @@ def read_cells(
     filled = (table != "").any(axis=1)
     if not filled.any():
         raise ValueError(f"{path.name} has a header but no data. Check that it was saved whole.")
-    others = table[filled].drop(columns=positions)
-    table = (
+    ticks = (
         table[filled]
-        if keyed or (others != "").all().any()
-        else table.loc[filled.idxmax() : filled[::-1].idxmax()]
+        .drop(columns=positions)
+        .map(lambda cell: _number(str(cell).replace(",", "."), "."))
+        .astype(float)
+        .diff()[1:]
     )
+    has_clock = len(ticks) > 1 and ((ticks.min(skipna=False) > 0) & (ticks.max() < 1.1 * ticks.min())).any()
+    table = table[filled] if keyed or has_clock else table.loc[filled.idxmax() : filled[::-1].idxmax()]
+    if (blanks := table.index[~filled[table.index]]).size and len(header) > 1:
+        warnings.warn(
+            f"Line {blanks[0]} of {path.name} is empty, and counts as a missing time step. If it is a spacer, remove it or pass time=.",
+            stacklevel=3,
+        )
     return table[positions].set_axis(names, axis=1), "" if sheets else key
 
 # %% ../nbs/04_tables.ipynb #6849e353

@@ -13,27 +13,28 @@ from numba import njit
 
 # %% ../nbs/20_tridiagonal.ipynb #addc2cb4
 @njit(cache=__name__ != "__main__", fastmath={"reassoc", "contract"}, error_model="numpy")
-def _invert_cholesky(block: np.ndarray, root: np.ndarray) -> float:
-    """Replace `block` by the inverse of its Cholesky factor, and return its log-determinant."""
+def _invert_cholesky(block: np.ndarray, rows: np.ndarray, pivot_row: np.ndarray) -> float:
+    """Replace `block` by the inverse of its Cholesky factor, and return its log-determinant.
+
+    This is Gaussian elimination, with the inverse growing in the columns that it clears.
+    The scratch `rows` are padded, so that each row operation is a few vector instructions.
+    """
     size, log_det = len(block), 0.0
-    for j in range(size):
-        for i in range(j, size):
-            total = block[i, j]
-            for k in range(j):
-                total -= root[i, k] * root[j, k]
-            if i == j:
-                log_det += np.log(total)
-                root[j, j] = 1 / np.sqrt(total)  # kept inverted
-            else:
-                root[i, j] = total * root[j, j]
-    block[:] = 0
     for i in range(size):
-        for j in range(i):
-            total = 0.0
-            for k in range(np.uint64(j), np.uint64(i)):
-                total -= root[i, k] * block[k, j]
-            block[i, j] = total * root[i, i]
-        block[i, i] = root[i, i]
+        for k in range(size):
+            rows[i, k] = block[i, k]
+    for j in range(size):
+        pivot, rows[j, j] = rows[j, j], 1.0
+        log_det += np.log(pivot)
+        reciprocal, scale = 1 / pivot, 1 / np.sqrt(pivot)
+        for k in range(size):
+            pivot_row[k] = rows[j, k]
+            block[j, k] = scale * rows[j, k] if k <= j else 0.0
+        for i in range(j + 1, size):
+            multiple = pivot_row[i] * reciprocal  # by symmetry, this is column j too
+            for k in range(len(pivot_row)):
+                rows[i, k] -= multiple * pivot_row[k]
+            rows[i, j] = -multiple
     return log_det
 
 
@@ -46,14 +47,16 @@ def _combine(out: np.ndarray, left: np.ndarray, sign: float, right: np.ndarray) 
 
 @njit(cache=__name__ != "__main__")
 def _factor(diagonal: np.ndarray, lower: np.ndarray) -> float:
-    work, root = np.empty_like(diagonal[0]), np.empty_like(diagonal[0])
-    log_det = _invert_cholesky(diagonal[0], root)
+    work, square = np.empty_like(diagonal[0]), np.empty_like(diagonal[0])
+    width = len(work) if len(work) < 7 else -(-len(work) // 16) * 16
+    rows, pivot_row = np.zeros((len(work), width)), np.zeros(width)
+    log_det = _invert_cholesky(diagonal[0], rows, pivot_row)
     for t in range(1, len(diagonal)):
         np.dot(lower[t], diagonal[t - 1].T, work)
         _combine(lower[t], work, 0.0, work)
-        np.dot(lower[t], work.T, root)
-        _combine(diagonal[t], diagonal[t], -1.0, root)
-        log_det += _invert_cholesky(diagonal[t], root)
+        np.dot(lower[t], work.T, square)
+        _combine(diagonal[t], diagonal[t], -1.0, square)
+        log_det += _invert_cholesky(diagonal[t], rows, pivot_row)
     return log_det
 
 # %% ../nbs/20_tridiagonal.ipynb #e08ae627
@@ -78,16 +81,14 @@ def _forward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> n
 def _backward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> np.ndarray:
     result, size = target.copy(), target.shape[1]
     for t in range(len(target) - 1, -1, -1):
-        for i in range(size):
-            total = 0.0
-            for j in range(size if t + 1 < len(target) else 0):
-                total += coupling[t + 1, j, i] * result[t + 1, j]
-            result[t, i] -= total
-        for i in range(size):
-            total = 0.0
-            for j in range(i, size):
-                total += inverse[t, j, i] * result[t, j]
-            result[t, i] = total
+        for j in range(size if t + 1 < len(target) else 0):
+            known = result[t + 1, j]
+            for i in range(size):
+                result[t, i] -= coupling[t + 1, j, i] * known
+        for j in range(size):
+            known, result[t, j] = result[t, j], 0.0
+            for i in range(j + 1):
+                result[t, i] += inverse[t, j, i] * known
     return result
 
 

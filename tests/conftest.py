@@ -1,0 +1,55 @@
+import os
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+from hypothesis import settings
+
+from mmplrnn import MMPLRNN
+from mmplrnn.settings import EM, VI, PaperEM, PaperVI
+from mmplrnn.systems import van_der_pol
+
+matplotlib.use("Agg")
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25)
+settings.load_profile("seeded")
+
+ROOT = Path(__file__).parent.parent
+SHORT_EM = EM(n_restarts=0, n_sketch_steps=12, n_iter=2)
+QUICK = {
+    "em": SHORT_EM,
+    "vi": VI(n_iter=12, search=SHORT_EM),
+    "em-paper": PaperEM(n_starts=1, n_linear=4, stages=((1.0, 4), (0.1, 4))),
+    "vi-paper": PaperVI(n_iter=20),
+}
+
+
+def fit(families, data, method="em", inputs=None, n_latent=6, **options):
+    return MMPLRNN(families, n_latent, QUICK.get(method, method), verbose=False, **options).fit(data, inputs)
+
+
+def numeric_gradient(function, point, step=1e-5):
+    nudges = step * np.eye(point.size).reshape(-1, *point.shape)
+    return np.array([(function(point + nudge) - function(point - nudge)) / (2 * step) for nudge in nudges])
+
+
+@pytest.fixture(scope="session")
+def cycle():
+    return van_der_pol(300, 0.02, seed=3)
+
+
+@pytest.fixture(scope="session")
+def side(cycle):
+    return np.where(cycle.clean[:, 0] > 0, "right", "left")
+
+
+@pytest.fixture(scope="session")
+def model(cycle, side):
+    return fit({"x": "gaussian", "side": "categorical"}, {"x": cycle.observed, "side": side}, n_latent=10)
+
+
+@pytest.fixture(scope="session")
+def authors():
+    if "MMPLRNN_DATA" not in os.environ:
+        pytest.skip("MMPLRNN_DATA does not name a folder with the authors' files")
+    return Path(os.environ["MMPLRNN_DATA"])
