@@ -53,7 +53,7 @@ def _pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     )
 
 
-def _descendants(parent: type) -> list[type]:
+def _descendants(parent: Any) -> list[type]:
     return [kind for child in parent.__subclasses__() for kind in (child, *_descendants(child))]
 
 

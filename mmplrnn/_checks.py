@@ -111,7 +111,8 @@ def prepare(modalities: Any, data: Any, inputs: Any) -> tuple[dict[str, Decoder]
             raise ValueError(
                 f"The decoder of {name!r} has {len(given['weights'])} rows of weights, and these data need {len(decoder.offset)}. Give a new decoder."
             )
-        vars(decoder).update(given)
+        for parameter, value in given.items():
+            setattr(decoder, parameter, value)
     return decoders, layouts, trials
 
 # %% ../nbs/51_checks.ipynb #cd670b72

@@ -271,12 +271,13 @@ def infer_states(model: Model, trials: Trials, guess: np.ndarray | None = None) 
     mean = np.tile(model.prior.mean, (len(trials), 1)) if guess is None else guess
     variance = np.tile(spread if guess is None else 0.01 * spread, (len(trials), 1))
     inflation = 0.1 / np.max(noise / spread)
-    for stage in range(60):
+    stage = 0
+    while True:
         loose = replace(model, dynamics=model.dynamics.replace(Sigma=noise * max(inflation * 0.6**stage, 1)))
         beliefs = smoothed_step(loose, trials, mean, variance)
         moved = np.mean((beliefs.mean - mean) ** 2 / beliefs.variance)
         mean, variance = beliefs.mean, np.minimum(beliefs.variance, spread)
         if stage == 59 or (moved < 1e-4 and inflation * 0.6**stage <= 1):
-            break
+            return beliefs
+        stage += 1
         del beliefs  # frees three large arrays before the next are made
-    return beliefs

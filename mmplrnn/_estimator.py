@@ -97,6 +97,7 @@ class _Fitted(BaseEstimator):
 
     dynamics_: PLRNN
     decoders_: dict[str, Decoder]
+    diagnostics_: dict[str, Any]
     _layouts: dict[str, Layout]
     _prior: Prior
     _encoder: dict[str, np.ndarray] | None
@@ -215,7 +216,7 @@ class _Predictor(_Fitted):
         check_count("n_samples", n_samples)
         results = []
         for runs in self._futures(data, n_steps, inputs, future_inputs, n_samples + n_samples % 2):
-            drawn = self.decode(np.vstack(runs[:n_samples]), noise=True, random_state=0)
+            drawn = self.decode(np.concatenate(runs[:n_samples]), noise=True, random_state=0)
             results.append({name: y.reshape(-1, n_steps, *y.shape[1:]) for name, y in drawn.items()})
         return _like(data, results)
 
@@ -362,6 +363,8 @@ def load(path: str | os.PathLike) -> MMPLRNN:
     """A model that `MMPLRNN.save` wrote, in this or any earlier release."""
     content = read_archive(path)
     model = MMPLRNN(**content["parameters"])
-    vars(model).update({name: content[name.strip("_")] for name in _SAVED}, _prior=Prior(*content["prior"]))
+    for name in _SAVED:
+        setattr(model, name, content[name.strip("_")])
+    model._prior = Prior(*content["prior"])
     model.history_, model.candidates_ = pd.DataFrame(content["history"]), pd.DataFrame(content["candidates"])
     return model

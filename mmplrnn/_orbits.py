@@ -104,7 +104,8 @@ def _find(plrnn: PLRNN, period: int, states: Any, n_starts: int, random_state: A
             warnings.simplefilter("ignore", RuntimeWarning)
             visited = np.vstack([plrnn.simulate(2000 + period), *([] if states is None else [states])]) > 0
         windows = rng.integers(len(visited) - period + 1, size=(n_starts, 1)) + np.arange(period)
-        patterns, tried = np.r_[visited[windows], rng.random((n_starts, *shape[1:])) < 0.5], set()
+        patterns = np.r_[visited[windows], rng.random((n_starts, *shape[1:])) < 0.5]
+        tried: set[bytes] = set()
         for _ in range(30):
             fresh = {key: pattern for pattern in patterns if (key := pattern.tobytes()) not in tried}
             if not fresh:

@@ -189,7 +189,8 @@ _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"
 
 def decimal_mark(cells: pd.DataFrame, delimiter: str, source: str) -> str:
     """ "." or ",", whichever these cells use for decimals."""
-    sure, unsure = {}, {}
+    sure: dict[str, Any] = {}
+    unsure: dict[str, Any] = {}
     for cell in pd.unique(cells.to_numpy().ravel()):
         if (
             isinstance(cell, str)

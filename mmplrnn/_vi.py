@@ -27,7 +27,7 @@ from .settings import VI, PaperVI
 
 # %% ../nbs/42_vi.ipynb #2b95adfd
 def _parameter(value: np.ndarray) -> nn.Parameter:
-    return nn.Parameter(torch.tensor(value, dtype=torch.float64))
+    return nn.Parameter(torch.tensor(value, dtype=torch.float64), requires_grad=value.size > 0)
 
 
 class _Readout(nn.Module):
@@ -239,7 +239,7 @@ def fit_vi(
     held = settings.search.fixed or any(row["chosen"] and row["start"] == "broad" for row in best.candidates)
     with _torch_session(int(rng.integers(2**31))):
         trainer = _warm_trainer(best, trials, settings.n_window, rng)
-        groups = [
+        groups: list[dict] = [
             {"params": list(trainer.encoder.parameters())},
             {"params": list(trainer.generator.parameters()), "lr": 0.0},
         ]

@@ -7,7 +7,7 @@ __all__ = ['state_n_step_mse', 'n_step_mse', 'rolling_forecasts', 'horizon_mse',
            'cross_modal_confusion', 'binned_kl', 'mixture_kl', 'power_spectrum', 'spectral_distance']
 
 # %% ../nbs/64_metrics.ipynb #c31ae1f5
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np

@@ -10,9 +10,13 @@ from mmplrnn.decoders import _FAMILIES
 def make(family, rng, n_steps=200, size=2):
     """A decoder with random parameters, states, and data drawn from them."""
     decoder = _FAMILIES[family]()
-    decoder.start(1.0 * (np.arange(8).reshape(-1, 1 if family == "categorical" else 2) % 3 + (family == "gamma")), 4)
+    decoder.start(
+        1.0 * (np.arange(8).reshape(-1, 1 if family == "categorical" else 2) % 3 + (family == "gamma")), 4
+    )
     decoder.weights = rng.normal(0, 0.6, (len(decoder.offset), size))
-    decoder.offset = rng.normal(0, 0.3, len(decoder.offset)) * (family != "ordinal") + (family == "zip") * np.resize([1, 1, -1, -1], len(decoder.offset))
+    decoder.offset = rng.normal(0, 0.3, len(decoder.offset)) * (family != "ordinal") + (
+        family == "zip"
+    ) * np.resize([1, 1, -1, -1], len(decoder.offset))
     decoder.shape = rng.normal(0.3, 0.2, decoder.shape.shape)
     states = rng.normal(size=(n_steps, size))
     return decoder, states, decoder.sample(decoder.predictors(states), rng)
@@ -26,7 +30,9 @@ def reference(family, y, eta, shape):
         low, high = (stats.logistic.cdf(cuts[y.astype(int) + k, [0, 1]], eta) for k in (0, 1))
         return np.log(high - low)
     if family == "zip":
-        return np.log(expit(eta[:, 2:]) * (y == 0) + expit(-eta[:, 2:]) * stats.poisson.pmf(y, np.exp(eta[:, :2])))
+        return np.log(
+            expit(eta[:, 2:]) * (y == 0) + expit(-eta[:, 2:]) * stats.poisson.pmf(y, np.exp(eta[:, :2]))
+        )
     s, rate = np.exp(shape.sum(0)), np.exp(eta)
     return {
         "gaussian": stats.norm.logpdf(y, eta, np.sqrt(s)),
@@ -50,8 +56,17 @@ class TestEveryFamily:
         y[2, 0] = np.nan
         information, ones = np.zeros((6, 2, 2)), np.ones((6, 2))
         gradient = decoder.add_information(y, states, ones, information)
-        assert np.allclose(gradient.ravel(), numeric_gradient(lambda z: decoder.log_likelihood(y, decoder.predictors(z)).sum(), states), atol=1e-6)
-        exact = -np.einsum("titj->tij", numeric_gradient(lambda z: decoder.add_information(y, z, ones, 0 * information), states).reshape(6, 2, 6, 2))
+        assert np.allclose(
+            gradient.ravel(),
+            numeric_gradient(lambda z: decoder.log_likelihood(y, decoder.predictors(z)).sum(), states),
+            atol=1e-6,
+        )
+        exact = -np.einsum(
+            "titj->tij",
+            numeric_gradient(lambda z: decoder.add_information(y, z, ones, 0 * information), states).reshape(
+                6, 2, 6, 2
+            ),
+        )
         assert np.linalg.eigvalsh(information).min() > -1e-9
         if family == "zip":
             assert np.linalg.eigvalsh(information - exact).min() > -1e-6
@@ -91,18 +106,33 @@ class TestEveryFamily:
             heights.append(expected(decoder.weights))
         assert np.diff(heights).min() > -1e-4
         # The safe curvature of ZIP also enters its gradient, so it stops a little short.
-        assert np.abs(numeric_gradient(expected, decoder.weights)).max() < (0.03 * steep if family == "zip" else 0.1)
+        assert np.abs(numeric_gradient(expected, decoder.weights)).max() < (
+            0.03 * steep if family == "zip" else 0.1
+        )
 
     def test_expected_likelihood_against_monte_carlo(self, family):
         rng = np.random.default_rng(5)
         decoder, states, y = make(family, rng, 30)
-        sampled = decoder.log_likelihood(y, decoder.predictors(states + 0.3 * rng.normal(size=(4000, 30, 2)))).sum((1, 2)).mean()
+        sampled = (
+            decoder.log_likelihood(y, decoder.predictors(states + 0.3 * rng.normal(size=(4000, 30, 2))))
+            .sum((1, 2))
+            .mean()
+        )
         found = decoder.expected_log_likelihood(y, states, np.tile(0.09 * np.eye(2), (30, 1, 1))).sum()
-        assert sampled - (1 if family in ("categorical", "zip") else 0.15) < found < sampled + (0.5 if family == "zip" else 0.15)
+        assert (
+            sampled - (1 if family in ("categorical", "zip") else 0.15)
+            < found
+            < sampled + (0.5 if family == "zip" else 0.15)
+        )
 
     def test_nothing_overflows(self, family):
         decoder, states, y = make(family, np.random.default_rng(6), 50)
         eta = decoder.predictors(1e6 * states)
         with np.errstate(over="raise", invalid="raise"):
-            parts = decoder.mean(eta), decoder.sample(eta, np.random.default_rng(0)), decoder.log_prob(y, eta), *decoder.derivatives(y, eta)
+            parts = (
+                decoder.mean(eta),
+                decoder.sample(eta, np.random.default_rng(0)),
+                decoder.log_prob(y, eta),
+                *decoder.derivatives(y, eta),
+            )
         assert all(np.isfinite(part).all() for part in parts)

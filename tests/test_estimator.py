@@ -54,10 +54,17 @@ def test_every_call_works_after_every_method(method, cycle, side, tmp_path):
     part = {"poisson": data["poisson"][:40], "gamma": data["gamma"][:40]}
 
     def answers(one):
-        return [one.predict(part, inputs[:40]), one.forecast(part, 40, inputs[:40], inputs[:40]), one.simulate(40, True, inputs[:40])]
+        return [
+            one.predict(part, inputs[:40]),
+            one.forecast(part, 40, inputs[:40], inputs[:40]),
+            one.simulate(40, True, inputs[:40]),
+        ]
 
     for result in answers(model):
-        assert all(result[name].shape == values[:40].shape and not pd.isna(result[name]).any() for name, values in data.items())
+        assert all(
+            result[name].shape == values[:40].shape and not pd.isna(result[name]).any()
+            for name, values in data.items()
+        )
     assert model.infer(part, inputs[:40]).cov.shape == (40, 6, 6) and np.isfinite(model.score(data, inputs))
     proba = model.predict_proba(part, inputs[:40])
     assert np.allclose(proba["categorical"].sum(1), 1) and proba["ordinal"].shape == (40, 2, 4)
@@ -75,7 +82,12 @@ class TestAwkwardData:
         x = np.ma.masked_array(cycle.observed.copy())
         x[100:130] = np.ma.masked
         x.data[100:130], x[::3, 1] = 1e9, np.nan
-        trials = [{"x": x[:6], "side": side[:6]}, {"x": x[6:10]}, {"side": side[10:11]}, {"x": x, "side": side}]
+        trials = [
+            {"x": x[:6], "side": side[:6]},
+            {"x": x[6:10]},
+            {"side": side[10:11]},
+            {"x": x, "side": side},
+        ]
         predicted = fit(BOTH, trials, method, n_latent=10).predict(trials)
         assert [len(one["x"]) for one in predicted] == [6, 4, 1, 300]
         assert np.mean((predicted[3]["x"] - cycle.clean) ** 2) < 0.05
@@ -83,7 +95,12 @@ class TestAwkwardData:
     def test_constant_scaled_and_integer_channels(self, method, cycle):
         stuck = np.where(np.arange(300) < 50, 0, cycle.observed[:, 0])
         x = np.c_[1e9 + 1e6 * cycle.observed[:, 0], 1e-8 * cycle.observed[:, 1], np.full(300, 7.1), stuck]
-        data = {"x": x, "n": np.c_[np.zeros(300), np.random.default_rng(0).poisson(1e5 * np.exp(cycle.clean[:, 0] / 20))].astype(np.uint32)}
+        data = {
+            "x": x,
+            "n": np.c_[
+                np.zeros(300), np.random.default_rng(0).poisson(1e5 * np.exp(cycle.clean[:, 0] / 20))
+            ].astype(np.uint32),
+        }
         predicted = fit({"x": "gaussian", "n": "poisson"}, data, method).predict(data)
         assert np.mean((((predicted["x"][:, :2] - [1e9, 0]) / [1e6, 1e-8]) - cycle.clean) ** 2) < 0.05
         assert np.allclose(predicted["x"][:, 2], 7.1) and predicted["n"][:, 0].max() < 0.01
@@ -94,13 +111,26 @@ class TestAwkwardData:
         rng = np.random.default_rng(0)
         clean = cycle.clean[:, : min(n_latent, 2)] @ rng.normal(1, 0.5, (min(n_latent, 2), n_channels))
         x = clean + 0.3 * rng.normal(size=clean.shape)
-        assert np.mean((fit({"x": "gaussian"}, {"x": x}, method, n_latent=n_latent).predict({"x": x})["x"] - clean) ** 2) < 0.7 * 0.3**2
+        assert (
+            np.mean(
+                (fit({"x": "gaussian"}, {"x": x}, method, n_latent=n_latent).predict({"x": x})["x"] - clean)
+                ** 2
+            )
+            < 0.7 * 0.3**2
+        )
 
     @pytest.mark.parametrize("form", ["offset", "one-hot", "boolean", "series"])
     def test_labels_come_back_in_their_own_form(self, method, cycle, side, form):
         right = side == "right"
-        labels = {"offset": 3 + 4 * right, "one-hot": np.eye(2)[right * 1], "boolean": right, "series": pd.Series(side, dtype="category")}[form]
-        predicted = fit(BOTH, {"x": cycle.observed, "side": labels}, method).predict({"x": cycle.observed})["side"]
+        labels = {
+            "offset": 3 + 4 * right,
+            "one-hot": np.eye(2)[right * 1],
+            "boolean": right,
+            "series": pd.Series(side, dtype="category"),
+        }[form]
+        predicted = fit(BOTH, {"x": cycle.observed, "side": labels}, method).predict({"x": cycle.observed})[
+            "side"
+        ]
         assert np.mean(predicted == np.asarray(labels)) > 0.93
 
 
@@ -110,8 +140,15 @@ def test_inputs_drive_the_forecast():
     x = PLRNN([0.8], [[0]], [0], [[1.0]]).simulate(400, inputs=inputs)[:, 0]
     seen = x + 0.1 * rng.normal(size=400)
     model = fit({"x": "gaussian"}, {"x": seen[:350]}, inputs=inputs[:350])
-    assert np.mean((model.forecast({"x": seen[:350]}, 50, inputs[:350], inputs[350:])["x"] - x[350:]) ** 2) < 0.05
-    for call in (lambda: model.predict({"x": seen}), lambda: model.simulate(5), lambda: model.forecast({"x": seen}, 5, inputs)):
+    assert (
+        np.mean((model.forecast({"x": seen[:350]}, 50, inputs[:350], inputs[350:])["x"] - x[350:]) ** 2)
+        < 0.05
+    )
+    for call in (
+        lambda: model.predict({"x": seen}),
+        lambda: model.simulate(5),
+        lambda: model.forecast({"x": seen}, 5, inputs),
+    ):
         with pytest.raises(ValueError, match="inputs.* is missing"):
             call()
 
@@ -129,7 +166,9 @@ def test_ordered_words(cycle):
 
 
 def test_the_encoder_alone_predicts_across_modalities_from_windows(cycle, side):
-    model = fit(BOTH, {"x": cycle.observed, "side": side}, PaperVI(n_iter=400, n_window=100, learning_rate=0.01))
+    model = fit(
+        BOTH, {"x": cycle.observed, "side": side}, PaperVI(n_iter=400, n_window=100, learning_rate=0.01)
+    )
     assert np.mean(model.predict({"x": cycle.observed})["side"] == side) > 0.85
 
 
@@ -146,15 +185,26 @@ def test_the_same_seed_gives_the_same_fit_with_any_n_jobs(model, cycle, side, ca
     assert not np.array_equal(other.dynamics_.W, model.dynamics_.W) and "100%" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("settings", [EM, lambda **options: PaperEM(n_starts=1, stages=((1.0, 3),), **options)])
+@pytest.mark.parametrize(
+    "settings", [EM, lambda **options: PaperEM(n_starts=1, stages=((1.0, 3),), **options)]
+)
 def test_parameters_can_be_held_fixed(cycle, settings):
     start = PLRNN([0.9, 0.9], [[0, 0.1], [-0.1, 0]], [0, 1], Sigma=0.05)
-    found = fit({"x": "gaussian"}, {"x": cycle.observed}, settings(start=start, fixed=("A", "Sigma")), n_latent=2).dynamics_
-    assert np.array_equal(found.A, start.A) and np.array_equal(found.Sigma, start.Sigma) and not np.allclose(found.W, start.W)
+    found = fit(
+        {"x": "gaussian"}, {"x": cycle.observed}, settings(start=start, fixed=("A", "Sigma")), n_latent=2
+    ).dynamics_
+    assert (
+        np.array_equal(found.A, start.A)
+        and np.array_equal(found.Sigma, start.Sigma)
+        and not np.allclose(found.W, start.W)
+    )
 
 
 def test_score_prefers_real_data(model, cycle):
-    assert model.score({"x": cycle.observed}) > model.score({"x": np.random.default_rng(0).permutation(cycle.observed)}) + 1
+    assert (
+        model.score({"x": cycle.observed})
+        > model.score({"x": np.random.default_rng(0).permutation(cycle.observed)}) + 1
+    )
 
 
 def test_a_collapse_and_a_divergence_are_reported():
@@ -234,7 +284,10 @@ def test_a_custom_family_fits_and_reloads(method, cycle, tmp_path):
 
 def test_a_new_process_gives_identical_results_without_torch_or_matplotlib(model, tmp_path):
     model.save(tmp_path / "fit.npz")
-    code = "import sys, mmplrnn; print(mmplrnn.load(sys.argv[1]).score({'side': ['left', 'right']}), {'torch', 'matplotlib'} & set(sys.modules))"
+    code = (
+        "import sys, mmplrnn; score = mmplrnn.load(sys.argv[1]).score({'side': ['left', 'right']}); "
+        "print(score, {'torch', 'matplotlib'} & set(sys.modules))"
+    )
     printed = subprocess.check_output([sys.executable, "-c", code, tmp_path / "fit.npz"], text=True, cwd=ROOT)
     assert printed.split() == [str(model.score({"side": ["left", "right"]})), "set()"]
 
@@ -257,7 +310,13 @@ def test_bad_files_and_failed_saves(model, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("method", ["em", "vi-paper"])
 def test_format_version_1_still_opens(method):
-    model, expected = load(ROOT / f"tests/fixtures/v1-{method}.npz"), np.load(ROOT / f"tests/fixtures/v1-{method}-expected.npz")
+    model, expected = (
+        load(ROOT / f"tests/fixtures/v1-{method}.npz"),
+        np.load(ROOT / f"tests/fixtures/v1-{method}-expected.npz"),
+    )
     assert np.allclose(model.predict({"x": expected["x"]})["x"], expected["predicted"], atol=1e-3)
-    assert np.allclose(model.simulate(10)["x"], expected["run"]) and list(model.classes_["side"]) == ["left", "right"]
+    assert np.allclose(model.simulate(10)["x"], expected["run"]) and list(model.classes_["side"]) == [
+        "left",
+        "right",
+    ]
     assert len(model.history_) and "PLRNN(4 units" in model.summary()

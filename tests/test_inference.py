@@ -22,25 +22,44 @@ def linear_problem(lengths, gaps=True):
     plrnn = PLRNN([0.8, 0.7], [[0, 0.2], [-0.3, 0]], [0, 12], [[0.5], [-0.2]], [0.2, 0.3], [20, 20])
     decoder, inputs = make("gaussian", rng)[0], rng.normal(size=(n, 1))
     trials = Trials({}, inputs, lengths)
-    states = np.vstack([plrnn.simulate(len(part), inputs=part, noise=True, random_state=rng) for part in trials.split(inputs)])
+    states = np.vstack(
+        [
+            plrnn.simulate(len(part), inputs=part, noise=True, random_state=rng)
+            for part in trials.split(inputs)
+        ]
+    )
     y = trials.values["x"] = decoder.sample(decoder.predictors(states), rng)
     if gaps:
         y[2, 0] = y[4] = np.nan
-    spread = np.linalg.inv(np.eye(2 * n) - np.kron(np.diag(~trials.first[1:] * 1.0, -1), np.diag(plrnn.A) + plrnn.W))
+    spread = np.linalg.inv(
+        np.eye(2 * n) - np.kron(np.diag(~trials.first[1:] * 1.0, -1), np.diag(plrnn.A) + plrnn.W)
+    )
     mean = spread @ (np.where(trials.first[:, None], plrnn.mu0, plrnn.h) + inputs @ plrnn.F.T).ravel()
     cov, seen = spread @ np.diag(np.tile(plrnn.Sigma, n)) @ spread.T, ~np.isnan(y.ravel())
     readout, error = block_diag(*[decoder.weights] * n)[seen], (y - decoder.offset).ravel()[seen]
     marginal = readout @ cov @ readout.T + np.diag(np.tile(decoder.variance, n)[seen])
     gain = cov @ readout.T @ np.linalg.inv(marginal)
-    exact = (mean + gain @ (error - readout @ mean)).reshape(n, 2), (cov - gain @ readout @ cov).reshape(n, 2, n, 2)
-    return Model(plrnn, {"x": decoder}), trials, *exact, stats.multivariate_normal(readout @ mean, marginal).logpdf(error)
+    exact = (
+        (mean + gain @ (error - readout @ mean)).reshape(n, 2),
+        (cov - gain @ readout @ cov).reshape(n, 2, n, 2),
+    )
+    return (
+        Model(plrnn, {"x": decoder}),
+        trials,
+        *exact,
+        stats.multivariate_normal(readout @ mean, marginal).logpdf(error),
+    )
 
 
 @pytest.mark.parametrize("smoothed", [True, False])
 def test_the_linear_case_is_exact(smoothed):
     model, trials, mean, cov, likelihood = linear_problem((7, 1, 4))
     start, steps = np.full((12, 2), 18.0), np.arange(12)
-    beliefs = smoothed_step(model, trials, start, np.ones((12, 2))) if smoothed else laplace_step(model, trials, start)
+    beliefs = (
+        smoothed_step(model, trials, start, np.ones((12, 2)))
+        if smoothed
+        else laplace_step(model, trials, start)
+    )
     assert np.allclose(beliefs.mean, mean) and np.allclose(beliefs.cov, cov[steps, :, steps])
     assert np.allclose(beliefs.cross[1:], cov[steps[1:], :, steps[:-1]])
     assert np.isclose(elbo(model, beliefs, trials), likelihood)
@@ -52,13 +71,17 @@ def test_the_objective_matches_finite_differences(variance):
     made = {name: make(name, rng, 5) for name in ("gaussian", "categorical", "poisson")}
     plrnn = PLRNN([0.5, -0.4], [[0, 0.9], [-0.7, 0]], [0.1, 0.2], [[1], [2]], 0.3)
     trials = Trials({name: one[2] for name, one in made.items()}, rng.normal(size=(5, 1)), (3, 2))
-    objective = Objective(Model(plrnn, {name: one[0] for name, one in made.items()}), trials, np.full((5, 2), variance))
+    objective = Objective(
+        Model(plrnn, {name: one[0] for name, one in made.items()}), trials, np.full((5, 2), variance)
+    )
     states = rng.normal(size=(5, 2))
     _, gradient, root = objective.expand(states)
     assert np.allclose(gradient.ravel(), numeric_gradient(objective, states), atol=1e-6)
     if not variance:
         hessian = numeric_gradient(lambda z: objective.expand(z)[1].ravel(), states)
-        assert np.allclose(root.solve(gradient).ravel(), np.linalg.solve(-hessian, gradient.ravel()), atol=1e-6)
+        assert np.allclose(
+            root.solve(gradient).ravel(), np.linalg.solve(-hessian, gradient.ravel()), atol=1e-6
+        )
 
 
 @pytest.mark.parametrize("name", ["A", "W", "h", "F", "Sigma", "mu0"])
@@ -67,7 +90,9 @@ def test_the_m_step_maximises_the_elbo_and_respects_fixed(name):
     beliefs = smoothed_step(model, trials, mean, np.ones_like(mean))
     beliefs = Beliefs(beliefs.mean - 20, beliefs.cov, beliefs.cross)  # now on the kinks
     sums = expected_sums(beliefs, trials)
-    assert np.array_equal(getattr(update_dynamics(model, beliefs, trials, sums, (name,)), name), getattr(model.dynamics, name))
+    assert np.array_equal(
+        getattr(update_dynamics(model, beliefs, trials, sums, (name,)), name), getattr(model.dynamics, name)
+    )
     best = update_dynamics(model, beliefs, trials, sums)
 
     def bound(value):
@@ -79,35 +104,67 @@ def test_the_m_step_maximises_the_elbo_and_respects_fixed(name):
 
 def test_the_m_step_recovers_known_parameters():
     rng, n = np.random.default_rng(0), 30_000
-    true, inputs = PLRNN([0.6, 0.3], [[0, -0.8], [0.7, 0]], [0.2, -0.3], [[0.5], [-1]], [0.2, 0.1]), rng.normal(size=(n, 1))
-    beliefs = Beliefs(true.simulate(n, inputs=inputs, noise=True, random_state=1), np.zeros((n, 2, 2)), np.zeros((n, 2, 2)))
-    trials, blank = Trials({}, inputs, (n,)), true.replace(A=[0, 0], W=np.zeros((2, 2)), h=[0, 0], F=[[0], [0]])
+    true, inputs = (
+        PLRNN([0.6, 0.3], [[0, -0.8], [0.7, 0]], [0.2, -0.3], [[0.5], [-1]], [0.2, 0.1]),
+        rng.normal(size=(n, 1)),
+    )
+    beliefs = Beliefs(
+        true.simulate(n, inputs=inputs, noise=True, random_state=1), np.zeros((n, 2, 2)), np.zeros((n, 2, 2))
+    )
+    trials, blank = (
+        Trials({}, inputs, (n,)),
+        true.replace(A=[0, 0], W=np.zeros((2, 2)), h=[0, 0], F=[[0], [0]]),
+    )
     found = update_dynamics(Model(blank, {}), beliefs, trials, expected_sums(beliefs, trials))
-    assert all(np.allclose(getattr(found, name), getattr(true, name), atol=0.02) for name in ("A", "W", "h", "F", "Sigma"))
+    assert all(
+        np.allclose(getattr(found, name), getattr(true, name), atol=0.02)
+        for name in ("A", "W", "h", "F", "Sigma")
+    )
 
 
 def test_the_field_matches_finite_differences():
     rng = np.random.default_rng(0)
-    field, states, inputs = Field(rng.normal(size=(2, 7)), rng.normal(size=(3, 3)), 0.3), rng.normal(size=(2, 2)), rng.normal(size=(2, 1))
+    field, states, inputs = (
+        Field(rng.normal(size=(2, 7)), rng.normal(size=(3, 3)), 0.3),
+        rng.normal(size=(2, 2)),
+        rng.normal(size=(2, 1)),
+    )
     features, slope = field.features(states, inputs)
     weight, still = rng.normal(size=(2, 2, 2)), np.zeros_like(field.vector)
 
     def step(one, x):
         return x[0] + one.outer @ one.features(x, inputs)[0][1]
 
-    assert np.allclose(field.jacobian(slope)[1].T, numeric_gradient(lambda x: step(field, x), states)[:2], atol=1e-6)
-    assert np.allclose(field.sensitivity(features, slope)[1].T, numeric_gradient(lambda d: step(field.moved(d), states), still), atol=1e-6)
-    assert np.allclose(field.pull_back(slope, weight), numeric_gradient(lambda d: np.vdot(weight, field.moved(d).jacobian(slope)), still))
+    assert np.allclose(
+        field.jacobian(slope)[1].T, numeric_gradient(lambda x: step(field, x), states)[:2], atol=1e-6
+    )
+    assert np.allclose(
+        field.sensitivity(features, slope)[1].T,
+        numeric_gradient(lambda d: step(field.moved(d), states), still),
+        atol=1e-6,
+    )
+    assert np.allclose(
+        field.pull_back(slope, weight),
+        numeric_gradient(lambda d: np.vdot(weight, field.moved(d).jacobian(slope)), still),
+    )
     assert np.allclose(feedback(field)[1].T, numeric_gradient(lambda d: feedback(field.moved(d))[0], still))
     sharp, centre, stretch = Field(field.outer, field.inner, 0), rng.normal(size=2), rng.normal(size=(2, 2))
-    assert np.allclose(centre + stretch @ step(restate(sharp, centre, stretch), states), step(sharp, centre + states @ stretch.T))
+    assert np.allclose(
+        centre + stretch @ step(restate(sharp, centre, stretch), states),
+        step(sharp, centre + states @ stretch.T),
+    )
 
 
 @pytest.mark.parametrize("n_steps", [1, 4])
 def test_gradcheck_of_the_solver(n_steps):
     torch.manual_seed(0)
-    parts = [torch.randn(n_steps, *shape, dtype=torch.float64, requires_grad=True) for shape in ((3, 3), (3, 3), (3,))]
-    assert torch.autograd.gradcheck(lambda r, k, b: SolveAndLogDet.apply(r @ r.mT + 9 * torch.eye(3), k, b), parts)
+    parts = [
+        torch.randn(n_steps, *shape, dtype=torch.float64, requires_grad=True)
+        for shape in ((3, 3), (3, 3), (3,))
+    ]
+    assert torch.autograd.gradcheck(
+        lambda r, k, b: SolveAndLogDet.apply(r @ r.mT + 9 * torch.eye(3), k, b), parts
+    )
 
 
 def test_gradcheck_of_the_batch_product():
@@ -119,7 +176,10 @@ def test_gradcheck_of_the_batch_product():
 def test_gradcheck_of_the_likelihoods(family):
     decoder, states, y = make(family, np.random.default_rng(0), 5)
     y[1, 0] = np.nan
-    parts = [torch.tensor(part, requires_grad=bool(part.size)) for part in (decoder.predictors(states), decoder.shape)]
+    parts = [
+        torch.tensor(part, requires_grad=bool(part.size))
+        for part in (decoder.predictors(states), decoder.shape)
+    ]
     assert torch.autograd.gradcheck(lambda eta, shape: LogLikelihood.apply(eta, shape, decoder, y), parts)
 
 

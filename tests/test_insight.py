@@ -16,17 +16,25 @@ TENT = PLRNN(A=[0, 0, 0], W=[[0, 1.8, -3.6], [1, 0, 0], [1, 0, 0]], h=[0, 0, -0.
 
 def random_plrnn(seed, size):
     rng = np.random.default_rng(seed)
-    return PLRNN(rng.uniform(-0.5, 0.9, size), rng.normal(size=(size, size)) * (1 - np.eye(size)) * 1.5 / np.sqrt(size), rng.normal(size=size))
+    return PLRNN(
+        rng.uniform(-0.5, 0.9, size),
+        rng.normal(size=(size, size)) * (1 - np.eye(size)) * 1.5 / np.sqrt(size),
+        rng.normal(size=size),
+    )
 
 
 @given(st.integers(0, 999), st.integers(1, 3))
 def test_orbits_are_real_and_include_what_runs_find(seed, period):
     plrnn = random_plrnn(seed, 3)
     found = analysis.cycles(plrnn, period)
-    assert found.complete and all(np.allclose(plrnn.step(one.points), np.roll(one.points, -1, 0)) for one in found)
+    assert found.complete and all(
+        np.allclose(plrnn.step(one.points), np.roll(one.points, -1, 0)) for one in found
+    )
     for attractor in analysis.find_attractors(plrnn, n_starts=3, n_steps=4000):
         if attractor.period == period:
-            assert any(one.stable and np.abs(one.points - attractor.points[0]).max(1).min() < 1e-5 for one in found)
+            assert any(
+                one.stable and np.abs(one.points - attractor.points[0]).max(1).min() < 1e-5 for one in found
+            )
 
 
 def test_the_search_says_that_it_may_be_incomplete():
@@ -46,7 +54,10 @@ def test_singular_regions():
 
 def test_exponents_of_known_systems():
     linear = PLRNN([0.5, 0.9, 0.0], np.zeros((3, 3)), [1, 1, 1])
-    assert np.allclose(analysis.lyapunov_spectrum(linear, np.ones(3), 2000, dt=0.1), [10 * np.log(0.9), 10 * np.log(0.5), -np.inf])
+    assert np.allclose(
+        analysis.lyapunov_spectrum(linear, np.ones(3), 2000, dt=0.1),
+        [10 * np.log(0.9), 10 * np.log(0.5), -np.inf],
+    )
     assert analysis.largest_lyapunov(TENT) == pytest.approx(np.log(1.8) / 2, abs=1e-3)
     assert analysis.classify(TENT).kind == "chaos" and analysis.kaplan_yorke([-1, -2]) == 0
     with pytest.warns(RuntimeWarning, match="diverges"):
@@ -63,7 +74,11 @@ def test_exponents_of_known_systems():
 def test_the_authors_fitted_models(authors, name, errors, exponent):
     saved = loadmat(authors / f"{name}.mat", squeeze_me=True)
     plrnn, states = PLRNN(saved["A"], saved["W"], saved["h"], mu0=saved["mu0"]), saved["zInf"].T
-    assert np.allclose(metrics.state_n_step_mse(plrnn, states, saved["xTrue"].T, saved["B"])[[0, 4, 9, 14]], errors, atol=1e-6)
+    assert np.allclose(
+        metrics.state_n_step_mse(plrnn, states, saved["xTrue"].T, saved["B"])[[0, 4, 9, 14]],
+        errors,
+        atol=1e-6,
+    )
     assert analysis.largest_lyapunov(plrnn) == pytest.approx(exponent, abs=3e-4)
     if name.startswith("mm"):
         from mmplrnn.decoders import Categorical
@@ -76,7 +91,10 @@ def test_real_stages_are_decoded_better_than_by_guessing_rest(authors):
     subject = datasets.load_fmri()[1]
     model = fmri.fit_subject([{name: values[:288] for name, values in subject.items()}])
     true = subject["stage"][288:]
-    assert np.mean(model.predict({"bold": subject["bold"][288:]})["stage"] == true) > np.mean(true == "Rest") + 0.1
+    assert (
+        np.mean(model.predict({"bold": subject["bold"][288:]})["stage"] == true)
+        > np.mean(true == "Rest") + 0.1
+    )
 
 
 def test_forecasts_never_read_ahead(model, cycle):
@@ -94,13 +112,21 @@ def test_forecasts_never_read_ahead(model, cycle):
 def test_label_scores_and_resets(model, cycle, side):
     data = {"x": cycle.observed, "side": side}
     counts = metrics.cross_modal_confusion(model, data, "side")
-    assert counts.loc["left"].sum() == np.sum(side == "left") and metrics.cross_modal_f1(model, data, "side") > 0.95
+    assert (
+        counts.loc["left"].sum() == np.sum(side == "left")
+        and metrics.cross_modal_f1(model, data, "side") > 0.95
+    )
     run = analysis.reset_run(model.dynamics_, model.states_, [100])
-    assert np.array_equal(run[100], model.states_[100]) and np.allclose(run[99], model.dynamics_.step(run[98]))
+    assert np.array_equal(run[100], model.states_[100]) and np.allclose(
+        run[99], model.dynamics_.step(run[98])
+    )
 
 
 def test_plots_keep_names_as_text(cycle, side):
-    data = {"x": pd.DataFrame(cycle.observed, columns=["$a^$", "b"]), "side": np.where(side == "left", "_l", r"$\oops$")}
+    data = {
+        "x": pd.DataFrame(cycle.observed, columns=["$a^$", "b"]),
+        "side": np.where(side == "left", "_l", r"$\oops$"),
+    }
     model = fit({"x": "gaussian", "side": "categorical"}, data)
     axes = [
         plots.posterior(model, data, "x", labels="side"),
@@ -112,7 +138,9 @@ def test_plots_keep_names_as_text(cycle, side):
     ]
     for ax in axes:
         ax.figure.savefig(io.BytesIO())
-    assert axes[0].get_ylabel() == "$a^$" and {text.get_text() for text in axes[1].get_legend().get_texts()} == set(data["side"])
+    assert axes[0].get_ylabel() == "$a^$" and {
+        text.get_text() for text in axes[1].get_legend().get_texts()
+    } == set(data["side"])
 
 
 def test_the_report_keeps_names_as_text(cycle, side, tmp_path):
@@ -121,10 +149,17 @@ def test_the_report_keeps_names_as_text(cycle, side, tmp_path):
     page = write_report(model, data, tmp_path, n_latent=[1, 14], names={"<i>x": ["@a", "b"]}).read_text()
     assert "<i>" not in page and "&lt;b&gt;$^$" in page and "You can trust" in page
     table = pd.read_csv(tmp_path / "predictions.csv")
-    assert set(table["side"]) == {"'=1+1", "<b>$^$"} and np.mean((table["'@a"] - cycle.clean[:, 0]) ** 2) < 0.02
+    assert (
+        set(table["side"]) == {"'=1+1", "<b>$^$"} and np.mean((table["'@a"] - cycle.clean[:, 0]) ** 2) < 0.02
+    )
     assert load(tmp_path / "model.npz").n_latent == 14
 
 
 def test_the_report_distrusts_a_fit_to_noise(tmp_path):
     model = MMPLRNN({"x": "gaussian"}, 3, QUICK["em"], verbose=False)
-    assert "You can trust" not in write_report(model, {"x": np.random.default_rng(0).normal(size=(200, 2))}, tmp_path).read_text()
+    assert (
+        "You can trust"
+        not in write_report(
+            model, {"x": np.random.default_rng(0).normal(size=(200, 2))}, tmp_path
+        ).read_text()
+    )

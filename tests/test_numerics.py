@@ -17,14 +17,21 @@ def test_kernels_match_dense_algebra(n_steps, size, seed):
     root[steps[1:], :, steps[:-1]] = rng.normal(size=(n_steps - 1, size, size)) / size
     dense = root.reshape(n_steps * size, -1) @ root.reshape(n_steps * size, -1).T
     blocks, inverse = dense.reshape(root.shape), np.linalg.inv(dense).reshape(root.shape)
-    found, target = factor(blocks[steps, :, steps].copy(), blocks[steps, :, steps - 1].copy()), rng.normal(size=(n_steps, size))
+    found, target = (
+        factor(blocks[steps, :, steps].copy(), blocks[steps, :, steps - 1].copy()),
+        rng.normal(size=(n_steps, size)),
+    )
     assert np.allclose(found.solve(target).ravel(), np.linalg.solve(dense, target.ravel()))
     assert np.isclose(found.log_det, np.linalg.slogdet(dense)[1])
     columns = np.stack([target, 2 * target], 2)
     found.whiten_columns(columns)
-    assert np.allclose(columns[..., 1].ravel(), np.linalg.solve(np.linalg.cholesky(dense), 2 * target.ravel()))
+    assert np.allclose(
+        columns[..., 1].ravel(), np.linalg.solve(np.linalg.cholesky(dense), 2 * target.ravel())
+    )
     cov, cross = found.selected_inverse(overwrite=bool(seed % 2))
-    assert np.allclose(cov, inverse[steps, :, steps]) and np.allclose(cross[1:], inverse[steps[1:], :, steps[:-1]])
+    assert np.allclose(cov, inverse[steps, :, steps]) and np.allclose(
+        cross[1:], inverse[steps[1:], :, steps[:-1]]
+    )
 
 
 def test_an_indefinite_matrix_is_an_error():
@@ -37,7 +44,9 @@ def test_relu_moments_match_quadrature(m, v):
     mean, cov, normal = np.array([[m]]), np.array([[[v]]]), stats.norm(m, np.sqrt(v))
     value, slope, bend = relu_moments(mean, cov[0])
     first, second = (normal.expect(lambda z, power=power: z**power, lb=0, ub=20) for power in (1, 2))
-    assert np.allclose([value.item(), slope.item(), bend.item()], [first, normal.sf(0), normal.pdf(0)], atol=1e-5)
+    assert np.allclose(
+        [value.item(), slope.item(), bend.item()], [first, normal.sf(0), normal.pdf(0)], atol=1e-5
+    )
     assert np.isclose(relu_covariance(mean, cov, value, slope, bend).item(), second - first**2, atol=1e-5)
 
 
@@ -48,7 +57,9 @@ def test_relu_covariance_is_valid_and_near_monte_carlo(seed):
     cov = root @ root.T
     found = relu_covariance(mean, cov[None], *relu_moments(mean, cov.diagonal()[None].copy()))[0]
     assert np.linalg.eigvalsh(found).min() > -1e-9
-    assert np.allclose(found, np.cov(np.maximum(rng.multivariate_normal(mean[0], cov, 100_000), 0).T), atol=0.04)
+    assert np.allclose(
+        found, np.cov(np.maximum(rng.multivariate_normal(mean[0], cov, 100_000), 0).T), atol=0.04
+    )
 
 
 def test_binned_kl_matches_a_dense_histogram():
@@ -56,7 +67,10 @@ def test_binned_kl_matches_a_dense_histogram():
     true, generated = rng.normal(size=(3000, 3)), rng.normal(0.5, 1.5, (2000, 3))
     generated[-100:] = np.nan
     limits = list(zip(true.min(0), true.max(0)))
-    p, q = ((np.histogramdd(np.nan_to_num(run, nan=99), 10, limits)[0] + 1e-5) / (len(run) + 1e-2) for run in (true, generated))
+    p, q = (
+        (np.histogramdd(np.nan_to_num(run, nan=99), 10, limits)[0] + 1e-5) / (len(run) + 1e-2)
+        for run in (true, generated)
+    )
     assert np.isclose(binned_kl(true, generated), (p * np.log(p / q)).sum())
     assert np.isclose(binned_kl(true, generated, normalised=True), (p * np.log(p / q)).sum() / 18.4)
 

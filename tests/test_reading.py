@@ -14,7 +14,10 @@ from mmplrnn import datasets, read
 
 TEXT = "t,roi1,roi2,task\n0,0.5,1.25,None\n2,,-3.5,Prüfung\n4,2.5,0.125,\n"
 COLUMNS = {"bold": ["roi1", "roi2"], "stage": "task"}
-EXPECTED = {"bold": np.array([[0.5, 1.25], [np.nan, -3.5], [2.5, 0.125]]), "stage": np.array(["None", "Prüfung", None])}
+EXPECTED = {
+    "bold": np.array([[0.5, 1.25], [np.nan, -3.5], [2.5, 0.125]]),
+    "stage": np.array(["None", "Prüfung", None]),
+}
 GERMAN = TEXT.replace(",", ";").replace(".", ",")
 
 
@@ -46,14 +49,21 @@ def test_xlsx_and_npz(tmp_path):
     frame.to_excel(tmp_path / "a.xlsx", startrow=2, index=False)
     np.testing.assert_equal(read(tmp_path / "a.xlsx", COLUMNS), EXPECTED)
     np.savez(tmp_path / "a.npz", bold=EXPECTED["bold"], block=[1, 1, 2])
-    np.testing.assert_equal(read(tmp_path / "a.npz", {"b": "bold"}, "block"), [{"b": EXPECTED["bold"][:2]}, {"b": EXPECTED["bold"][2:]}])
+    np.testing.assert_equal(
+        read(tmp_path / "a.npz", {"b": "bold"}, "block"),
+        [{"b": EXPECTED["bold"][:2]}, {"b": EXPECTED["bold"][2:]}],
+    )
 
 
 def test_trials_and_skipped_steps(tmp_path):
     path = written(tmp_path, "b,t,x\nB,0.033,1\nB,0.067,2\nB,0.167,3\nA,0,4\nA,0.033,5\n")
-    np.testing.assert_equal(read(path, {"x": "x"}, "b", "t"), [{"x": [1, 2, np.nan, np.nan, 3]}, {"x": [4, 5]}])
+    np.testing.assert_equal(
+        read(path, {"x": "x"}, "b", "t"), [{"x": [1, 2, np.nan, np.nan, 3]}, {"x": [4, 5]}]
+    )
     with pytest.warns(UserWarning, match="Line 3 .* missing time step"):
-        np.testing.assert_equal(read(written(tmp_path, "x,y\n1,2\n,\n3,4\n,\n"), {"x": "x"})["x"], [1, np.nan, 3])
+        np.testing.assert_equal(
+            read(written(tmp_path, "x,y\n1,2\n,\n3,4\n,\n"), {"x": "x"})["x"], [1, np.nan, 3]
+        )
 
 
 @pytest.mark.parametrize(
@@ -86,7 +96,9 @@ def test_matlab_cell_arrays_in_both_versions(tmp_path):
         parts = [file.create_dataset(f"#refs#/{k}", data=trial.T) for k, trial in enumerate(trials)]
         for part in parts:
             part.attrs["MATLAB_class"] = np.bytes_("double")
-        file.create_dataset("X", data=[[part.ref] for part in parts], dtype=h5py.ref_dtype).attrs["MATLAB_class"] = np.bytes_("cell")
+        file.create_dataset("X", data=[[part.ref] for part in parts], dtype=h5py.ref_dtype).attrs[
+            "MATLAB_class"
+        ] = np.bytes_("cell")
     with open(tmp_path / "new.mat", "r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
     for name in ("old.mat", "new.mat"):
@@ -99,7 +111,9 @@ def test_the_authors_layouts(authors):
     subjects, file = datasets.load_fmri(), authors / "NBKO_PLRNN_dataset.mat"
     blocks = read(file, {"bold": "Data[3].X", "stage": "Data[3].C_"})
     assert np.array_equal(np.vstack([block["bold"] for block in blocks]), subjects[3]["bold"])
-    assert len(read(file, {"bold": "X"})) == 130 and np.mean(subjects[0]["stage"] == "Rest") == pytest.approx(0.33, abs=0.02)
+    assert len(read(file, {"bold": "X"})) == 130 and np.mean(subjects[0]["stage"] == "Rest") == pytest.approx(
+        0.33, abs=0.02
+    )
     np.testing.assert_equal(datasets.load_fmri(authors / "NBKO_PLRNN_dataset_RestReference.mat"), subjects)
 
 

@@ -50,6 +50,10 @@ def test_workers_and_a_cluster_that_loses_one_give_the_same_table(tmp_path):
     alone = sweep(run, grid, tmp_path / "one", verbose=False)
     pd.testing.assert_frame_equal(alone, sweep(run, grid, tmp_path / "two", n_jobs=2, verbose=False))
     armed.touch()
-    with LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
-        pd.testing.assert_frame_equal(alone, sweep(run, grid, tmp_path / "dask", scheduler=cluster.scheduler_address, verbose=False))
+    with LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+    ) as cluster:
+        pd.testing.assert_frame_equal(
+            alone, sweep(run, grid, tmp_path / "dask", scheduler=cluster.scheduler_address, verbose=False)
+        )
     assert not armed.exists()
