@@ -19,7 +19,7 @@ from threadpoolctl import ThreadpoolController
 from ._decoder import Decoder
 from ._estep import Beliefs, Model, diffuse_prior, laplace_step, smoothed_step
 from ._mstep import elbo, expected_sums, update_decoders, update_dynamics
-from ._plrnn import PLRNN
+from ._plrnn import PLRNN, iterate
 from ._trials import Trials
 from .settings import PaperEM
 
@@ -127,21 +127,36 @@ def random_model(
     return Model(dynamics, decoders)
 
 
+def _stage(climb: Climb, fixed: Collection[str], n_iter: int, ridge: float) -> list[float]:
+    """Leave `climb` at its best iteration, and return the ELBOs up to there."""
+    bounds, n_kept, kept = [-np.inf], 0, (climb.model, climb.mean, climb.variance)
+    for number in range(1, n_iter + 1):
+        bounds.append(climb.step(fixed, ridge))
+        if bounds[-1] > bounds[n_kept] + 1e-4:
+            n_kept, kept = number, (copy.deepcopy(climb.model), climb.mean, climb.variance)
+        elif number >= n_kept + 3:
+            break
+    climb.model, climb.mean, climb.variance = kept
+    return bounds[1 : n_kept + 1]
+
+
 def _paper_run(model: Model, trials: Trials, settings: PaperEM) -> Fit:
     climb = Climb(model, trials, np.zeros((len(trials), model.dynamics.n_latent)), smoothed=settings.smoothed)
     history: list[dict[str, Any]] = []
     for number, (noise, n_iter) in enumerate([(1.0, settings.n_linear), *settings.stages]):
-        model.linear, last = number == 0, -np.inf
+        climb.model.linear, stage = number == 0, f"Σ = {noise:g}" if number else "linear"
         if "Sigma" not in settings.fixed:
-            model.dynamics = model.dynamics.replace(Sigma=noise)
+            climb.model.dynamics = climb.model.dynamics.replace(Sigma=noise)
         fixed = {"Sigma", "offset", *settings.fixed, *(("weights", "shape") if number > 1 else ())}
-        for _ in range(n_iter):
-            bound = climb.step(fixed)
-            history.append({"stage": "linear" if model.linear else f"Σ = {noise:g}", "elbo": bound})
-            if abs(bound - last) < 1e-4:
-                break
-            last = bound
+        history += [{"stage": stage, "elbo": bound} for bound in _stage(climb, fixed, n_iter, settings.ridge)]
     return replace(climb.snapshot(), history=history)
+
+
+def _stays_near(fit: Fit, trials: Trials) -> bool:
+    dynamics = fit.model.dynamics
+    drive = np.resize(trials.inputs @ dynamics.F.T, (2000, dynamics.n_latent))
+    run = iterate(dynamics.A, dynamics.W, dynamics.h, dynamics.mu0 + drive[0], drive)
+    return bool(np.abs(run).max() < 3 * np.abs(fit.states).max())
 
 
 def fit_paper_em(
@@ -160,7 +175,9 @@ def fit_paper_em(
     ):
         fits += [fit] if fit else []
         if fits:
-            best = max(fits, key=lambda one: one.history[-1]["elbo"])
+            best = max(
+                fits, key=lambda one: (settings.bounded and _stays_near(one, trials), one.history[-1]["elbo"])
+            )
             table = [
                 {"start": "random", "elbo": one.history[-1]["elbo"], "chosen": one is best} for one in fits
             ]

@@ -241,7 +241,7 @@ def smoothed_step(model: Model, trials: Trials, mean: np.ndarray, variance: np.n
     return _beliefs(model, mean, root)
 
 
-def laplace_step(model: Model, trials: Trials, mean: np.ndarray, n_flips: int = 2) -> Beliefs:
+def laplace_step(model: Model, trials: Trials, mean: np.ndarray, n_flips: int = 8) -> Beliefs:
     """The paper's E-step from `mean` (T, M): the best of up to `n_flips` solves with the signs held fixed."""
     objective = Objective(model, trials, np.zeros_like(mean))
     height, gradient, root = objective.expand(mean)

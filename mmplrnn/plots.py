@@ -160,8 +160,8 @@ def forecast(
 
 def latent_states(states: np.ndarray, labels: Any, ax: Axes | None = None) -> Axes:
     """The `states` (T, M) in the plane that best separates their `labels` (T,). With two labels, time is one axis."""
-    ax, (codes, classes) = _axes(ax), pd.factorize(np.asarray(labels))
-    view = states @ fisher_subspace(states, labels)
+    ax, (codes, classes) = _axes(ax), pd.factorize(np.asarray(labels), sort=True)
+    view = (states - states.mean(0)) @ fisher_subspace(states, labels)
     view, names = (
         (view, ("Fisher 1", "Fisher 2"))
         if view.shape[1] > 1

@@ -26,6 +26,8 @@ class _Checked:
                 )
             elif setting.name in ("learning_rate", "noise_floor") and not value > 0:
                 raise ValueError(f"{setting.name} must be above zero, not {value!r}.")
+        if not getattr(self, "ridge", 0) >= 0:
+            raise ValueError(f"ridge must be zero or more, not {self.ridge!r}.")
         if getattr(self, "dimension", None) is not None:
             check_count("dimension", self.dimension)
         if isinstance(getattr(self, "fixed", ()), str):
@@ -66,6 +68,8 @@ class PaperEM(_Checked):
     n_linear: int = 10  # iterations with φ(z) = z
     stages: tuple[tuple[float, int], ...] = ((1.0, 30), (0.1, 50), (0.01, 100))  # (Σ, most iterations)
     smoothed: bool = False  # use the smoothed E-step instead
+    ridge: float = 0.0  # the precision of a Gaussian prior that shrinks W
+    bounded: bool = False  # prefer the starts whose free run stays near the training states
     start: PLRNN | None = None
     fixed: tuple[str, ...] = ()
 
