@@ -16,8 +16,8 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import f1_score
 
 from ._checks import FitWarning, prepare
-from ._continuous import observed_mean
 from ._estimator import MMPLRNN
+from ._layouts import observed_mean
 from ._trials import Trials
 from .baselines import mean_forecasts, ridge_forecasts
 from .metrics import cross_modal_f1, horizon_mse, rolling_forecasts

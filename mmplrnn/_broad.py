@@ -10,11 +10,11 @@ import copy
 
 import numpy as np
 
-from ._continuous import observed_mean
 from ._decoder import Decoder
 from ._em import Climb
 from ._embedding import Signals, embed, time_scale
 from ._estep import Beliefs, Model, diffuse_prior
+from ._layouts import observed_mean
 from ._mstep import expected_sums, update_decoders, update_dynamics
 from ._plrnn import PLRNN
 from ._trials import Trials

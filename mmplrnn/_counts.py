@@ -9,8 +9,8 @@ __all__ = ['Poisson', 'NegativeBinomial', 'ZeroInflatedPoisson']
 import numpy as np
 from scipy.special import expit, gammaln, log_expit
 
-from ._continuous import observed_mean
 from ._decoder import Decoder
+from ._layouts import observed_mean
 
 # %% ../nbs/14_counts.ipynb #15bd3ef9
 def _rate(eta: np.ndarray) -> np.ndarray:

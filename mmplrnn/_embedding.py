@@ -11,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
 
-from ._continuous import observed_mean
 from ._decoder import Decoder
+from ._layouts import observed_mean
 from ._trials import Trials
 
 # %% ../nbs/34_embedding.ipynb #1bdda6dc

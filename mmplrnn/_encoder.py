@@ -11,9 +11,9 @@ import torch
 from torch import nn
 
 from ._autograd import BatchProduct, SolveAndLogDet, factor_tensors
-from ._continuous import observed_mean
 from ._decoder import Decoder
 from ._estep import Beliefs
+from ._layouts import observed_mean
 from ._trials import Trials
 
 # %% ../nbs/41_encoder.ipynb #32da8e58

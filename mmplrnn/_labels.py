@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy.special import expit, log_expit, logit
 
-from ._continuous import observed_mean
 from ._decoder import Decoder, masked_solve, predictor_variance, weighted_covariance
+from ._layouts import observed_mean
 
 # %% ../nbs/13_labels.ipynb #34e971fb
 def _softmax(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

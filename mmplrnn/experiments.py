@@ -131,6 +131,7 @@ def run_or_read(
     if not fresh:
         print(f"Showing the package's own table, {name}.csv. Nothing was fitted.")
         return results_table(name)
+    Path(output).mkdir(parents=True, exist_ok=True)
     table = sweep(function, grid, Path(output, "sweeps"), **options)
     table.to_csv(path := Path(output, f"{name}.csv"), index=False, float_format="%.5g")
     print(

@@ -1,0 +1,95 @@
+project:
+  type: website
+  output-dir: _docs
+
+format:
+  html:
+    theme: cosmo
+    toc: true
+
+website:
+  title: mmplrnn
+  search: true
+  page-navigation: true
+  sidebar:
+    style: floating
+    contents:
+      - index.ipynb
+      - section: Data
+        contents:
+          - 01_systems.ipynb
+          - 02_layouts.ipynb
+          - 03_trials.ipynb
+          - 04_tables.ipynb
+          - 05_reading.ipynb
+          - 06_datasets.ipynb
+      - section: Model
+        contents:
+          - 10_plrnn.ipynb
+          - 11_decoder.ipynb
+          - 12_continuous.ipynb
+          - 13_labels.ipynb
+          - 14_counts.ipynb
+          - 15_families.ipynb
+      - section: Numerics
+        contents:
+          - 20_tridiagonal.ipynb
+          - 21_moments.ipynb
+          - 22_distances.ipynb
+      - section: EM
+        contents:
+          - 30_estep.ipynb
+          - 31_mstep.ipynb
+          - 32_settings.ipynb
+          - 33_paper_em.ipynb
+      - section: The default fit
+        contents:
+          - 34_embedding.ipynb
+          - 35_field.ipynb
+          - 36_sketch.ipynb
+          - 37_broad.ipynb
+          - 38_judge.ipynb
+          - 39_search.ipynb
+      - section: VI and prediction
+        contents:
+          - 40_autograd.ipynb
+          - 41_encoder.ipynb
+          - 42_vi.ipynb
+          - 43_prediction.ipynb
+      - section: Estimator
+        contents:
+          - 50_archive.ipynb
+          - 51_checks.ipynb
+          - 52_estimator.ipynb
+      - section: Insight
+        contents:
+          - 60_lyapunov.ipynb
+          - 61_orbits.ipynb
+          - 62_attractors.ipynb
+          - 63_analysis.ipynb
+          - 64_metrics.ipynb
+          - 65_plots.ipynb
+          - 66_baselines.ipynb
+          - 67_assessment.ipynb
+          - 68_report.ipynb
+          - 69_package.ipynb
+      - section: Protocols
+        contents:
+          - 70_sweeps.ipynb
+          - 71_experiments.ipynb
+          - 72_fmri.ipynb
+      - section: Experiments
+        contents:
+          - 80_lorenz.ipynb
+          - 81_fit_your_data.ipynb
+          - 82_ablation.ipynb
+          - 83_noisy_lorenz.ipynb
+          - 84_incomplete_lorenz.ipynb
+          - 85_noise_levels.ipynb
+          - 86_families.ipynb
+          - 87_other_systems.ipynb
+          - 88_fmri_prediction.ipynb
+          - 89_fmri_dynamics.ipynb
+      - 90_reference.ipynb
+      - section: Manual
+        contents: "docs/*.md"

@@ -1,0 +1,106 @@
+"""Small fresh runs of the parameterised notebooks, and an installed wheel."""
+
+import os
+import shutil
+import subprocess
+import sys
+import zipfile
+
+import pandas as pd
+import papermill
+import pytest
+from conftest import ROOT
+
+from mmplrnn import load
+from mmplrnn.datasets import example_file
+
+
+def run(name, folder, **parameters):
+    """Execute a notebook in `folder`, and return what it printed."""
+    done = papermill.execute_notebook(
+        ROOT / "nbs" / f"{name}.ipynb", folder / "run.ipynb", parameters, progress_bar=False, cwd=folder
+    )
+    return "".join(output.get("text", "") for cell in done.cells for output in cell.get("outputs", []))
+
+
+def test_lorenz_takes_its_parameters(tmp_path):
+    printed = run("80_lorenz", tmp_path, n_steps=300, n_latent=6, labels=False)
+    model = load(tmp_path / "out/lorenz.npz")
+    assert "D_KL = " in printed and model.states_.shape == (300, 6) and list(model.modalities) == ["x"]
+
+
+def test_a_file_of_your_own(tmp_path):
+    table = pd.read_csv(example_file())[:200]
+    table = table.assign(block=table.index // 100, push=table.index % 2)
+    table["size"] = pd.cut(table["velocity"], 3, labels=["low", "mid", "high"])
+    table.to_csv(tmp_path / "mine.csv", sep=";", decimal=",", index=False, encoding="utf-16")
+    run(
+        "81_fit_your_data",
+        tmp_path,
+        file="mine.csv",
+        families="{position: gaussian, size: ordinal}",
+        levels={"size": ["low", "mid", "high"]},
+        trial="block",
+        inputs=["push"],
+        n_latent=[2, 3],
+        output="mine",
+    )
+    model, predictions = load(tmp_path / "mine/model.npz"), pd.read_csv(tmp_path / "mine/predictions.csv")
+    assert model.dynamics_.F.shape in ((2, 1), (3, 1)) and list(model.classes_["size"]) == [
+        "low",
+        "mid",
+        "high",
+    ]
+    assert predictions["position"].corr(table["position"]) > 0.9 and set(predictions["trial"]) == {0, 1}
+
+
+def test_a_file_without_families_is_refused(tmp_path):
+    with pytest.raises(papermill.PapermillExecutionError, match="Give each modality a family"):
+        run("81_fit_your_data", tmp_path, file=str(example_file()))
+
+
+@pytest.mark.parametrize(
+    "name, table, n_rows, parameters",
+    [
+        ("82_ablation", "ablation", 1, {"methods": ["Newton sketch"]}),
+        ("83_noisy_lorenz", "noisy_lorenz", 2, {"methods": ["em"], "n_other_seeds": 0}),
+        ("84_incomplete_lorenz", "incomplete_lorenz", 2, {"cases": ["only_x3"]}),
+        ("85_noise_levels", "noise_levels", 2, {"noise_variances": [0.5], "n_steps": 300}),
+        ("86_families", "families", 1, {"cases": ["gamma"]}),
+        ("87_other_systems", "systems", 1, {"cases": ["double_well"], "lorenz_dts": []}),
+    ],
+)
+def test_a_fresh_experiment(tmp_path, name, table, n_rows, parameters):
+    run(name, tmp_path, n_seeds=1, **parameters)
+    rows = pd.read_csv(tmp_path / "out" / f"{table}.csv")
+    assert len(rows) == n_rows and rows["error"].isna().all() and rows["kl"].between(0, 18.5).all()
+
+
+def test_the_fmri_notebooks_on_a_simulated_subject(tmp_path):
+    options = {"simulated": True, "n_subjects": 1, "methods": ["em"]}
+    assert "SIMULATED" in run("88_fmri_prediction", tmp_path, folds=[4], **options)
+    assert "SIMULATED" in run("89_fmri_dynamics", tmp_path, **options)
+    tables = {path.stem: pd.read_csv(path) for path in tmp_path.glob("out/*.csv")}
+    assert len(tables) == 5 and all(name.startswith("simulated_") for name in tables)
+    assert all(table["error"].isna().all() for table in tables.values())
+    assert tables["simulated_decoding"].eval("mmPLRNN > control + 0.2").all()
+
+
+def test_the_wheel_carries_the_package_and_its_notebooks(tmp_path):
+    source = shutil.copytree(
+        ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "build", "out", "*.egg-info")
+    )
+    subprocess.run([sys.executable, "-m", "build", "--no-isolation", "-o", tmp_path, source], check=True)
+    zipfile.ZipFile(next(tmp_path.glob("*.whl"))).extractall(tmp_path / "site")
+    code = (
+        "import mmplrnn; assert 'site' in mmplrnn.__file__; mmplrnn.datasets.copy_notebooks('copies'); "
+        "print(len(mmplrnn.datasets.results_table('families')), mmplrnn.datasets.example_file().exists())"
+    )
+    printed = subprocess.check_output(
+        [sys.executable, "-c", code],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONPATH": str(tmp_path / "site")},
+        text=True,
+    )
+    assert printed.split() == [str(len(pd.read_csv(ROOT / "nbs/tables/families.csv"))), "True"]
+    assert len(list(tmp_path.glob("copies/8*.ipynb"))) == len(list(ROOT.glob("nbs/8*.ipynb")))

@@ -1,0 +1,105 @@
+"""The layers, the book and the manual."""
+
+import ast
+import inspect
+import json
+import re
+from importlib import import_module
+
+import pytest
+from conftest import ROOT
+
+import mmplrnn
+
+NOTEBOOKS = {
+    path.name: json.loads(path.read_text(encoding="utf-8"))["cells"]
+    for path in sorted(ROOT.glob("nbs/*.ipynb"))
+}
+FAMILIES = {"_continuous", "_labels", "_counts", "decoders"}
+
+
+def text(name, kind):
+    return "\n".join("".join(cell["source"]) for cell in NOTEBOOKS[name] if cell["cell_type"] == kind)
+
+
+NUMBERS = {
+    module: int(name[:2])
+    for name in NOTEBOOKS
+    for module in re.findall(r"default_exp (\w+)", text(name, "code"))
+}
+
+
+def imported(name):
+    """The package's modules that any cell of a notebook imports."""
+    for node in ast.walk(ast.parse(text(name, "code"))):
+        if isinstance(node, ast.ImportFrom) and node.module == "mmplrnn":
+            yield from (one.name if one.name in NUMBERS else "__init__" for one in node.names)
+        elif isinstance(node, ast.ImportFrom) and node.module.startswith("mmplrnn."):
+            yield node.module.split(".")[1]
+
+
+@pytest.mark.parametrize("name", [name for name in NOTEBOOKS if name[0].isdigit()])
+def test_a_notebook_imports_only_from_lower_numbers(name):
+    assert [module for module in imported(name) if NUMBERS[module] >= int(name[:2])] == []
+
+
+@pytest.mark.parametrize("module", NUMBERS)
+def test_a_layer_knows_nothing_that_it_should_not(module):
+    source, number = (ROOT / "mmplrnn" / f"{module}.py").read_text(encoding="utf-8"), NUMBERS[module]
+    forbidden = set()
+    if 20 <= number < 30:
+        forbidden = FAMILIES | {"_decoder", "_tables", "_reading", "datasets"}
+    elif 30 <= number < 50:
+        forbidden = FAMILIES
+    elif 60 <= number < 70:
+        forbidden = {other for other in NUMBERS if 30 <= NUMBERS[other] <= 42} - {"settings"}
+    elif number >= 70:
+        forbidden = {other for other in NUMBERS if other.startswith("_")}
+    assert not forbidden & set(re.findall(r"from \.(\w+) import", source))
+
+
+def test_experiment_notebooks_use_public_names_only():
+    used = {module for name in NOTEBOOKS if name[0] == "8" for module in imported(name)}
+    assert {module for module in used if module.startswith("_")} == {"__init__"}
+
+
+def test_every_public_name_is_in_the_reference():
+    outputs = [output for cell in NOTEBOOKS["90_reference.ipynb"] for output in cell.get("outputs", [])]
+    page = "".join(outputs[0]["data"]["text/markdown"])
+    public = [name for name in NUMBERS if not name.startswith("_")]
+    assert sorted(public) == sorted(mmplrnn._MODULES)
+    for module in [mmplrnn, *(import_module(f"mmplrnn.{name}") for name in public)]:
+        for name in module.__all__:
+            value = getattr(module, name)
+            assert f"**`{name}`**" in page
+            assert not callable(value) or inspect.cleandoc(value.__doc__) in page, name
+
+
+def test_the_sidebar_and_the_index_follow_the_reading_order():
+    chapters = [name for name in NOTEBOOKS if name[0].isdigit()]
+    assert re.findall(r"\w+\.ipynb", (ROOT / "_quarto.yml").read_text()) == ["index.ipynb", *chapters]
+    assert all(name in text("index.ipynb", "markdown") for name in chapters)
+
+
+def test_links_lead_somewhere():
+    pages = {path: path.read_text(encoding="utf-8") for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
+    pages |= {ROOT / "nbs" / name: text(name, "markdown") for name in NOTEBOOKS}
+    for path, content in pages.items():
+        for target in re.findall(r"\]\((?!http)([\w./-]+\.\w+)[#)]", content):
+            assert (path.parent / target).exists(), (path.name, target)
+
+
+@pytest.mark.parametrize("name", NOTEBOOKS)
+def test_a_saved_page_shows_outputs_and_no_warning(name):
+    outputs = [output for cell in NOTEBOOKS[name] for output in cell.get("outputs", [])]
+    assert outputs
+    assert not [one for one in outputs if one["output_type"] == "error" or one.get("name") == "stderr"]
+
+
+def test_the_readme_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S):
+        exec(code, names)
+    assert (names["guess"] == names["recording"].labels).mean() > 0.8
+    assert mmplrnn.load("fit.npz").n_latent == 15
