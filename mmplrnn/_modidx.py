@@ -64,6 +64,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                 'mmplrnn.report._figures': ('report.html#_figures', 'mmplrnn/report.py'),
                                 'mmplrnn.report._html': ('report.html#_html', 'mmplrnn/report.py'),
                                 'mmplrnn.report._inert': ('report.html#_inert', 'mmplrnn/report.py'),
+                                'mmplrnn.report._rough_period': ('report.html#_rough_period', 'mmplrnn/report.py'),
                                 'mmplrnn.report._verdict': ('report.html#_verdict', 'mmplrnn/report.py'),
                                 'mmplrnn.report._write_table': ('report.html#_write_table', 'mmplrnn/report.py'),
                                 'mmplrnn.report.write_report': ('report.html#write_report', 'mmplrnn/report.py')},

@@ -44,7 +44,9 @@ def _decode(path: Path, encoding: str | None) -> str:
                 f"{path.name} is not UTF-8, so it was read as cp1252. If names look wrong, pass encoding=.",
                 stacklevel=5,
             )
-        return text.lstrip("\ufeff").rstrip("\x1a\0")
+        if not (text := text.replace("\0", "").lstrip("\ufeff").rstrip("\x1a")).strip():
+            raise ValueError(f"{path.name} is empty. Check that it was saved whole.")
+        return text
     raise ValueError(f"{path.name} is not text in a known encoding. Pass encoding=, or save it as UTF-8 CSV.")
 
 

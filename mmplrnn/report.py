@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy.signal import find_peaks
 
 from . import analysis, plots
 from ._archive import atomic_file
@@ -105,6 +106,17 @@ def _figures(model: MMPLRNN, trial: Any, inputs: Any, names: dict[str, list[str]
     return "".join(images)
 
 
+def _rough_period(points: np.ndarray) -> int | None:
+    """The first lag at which a run (P, M) comes back close to itself, if there is one."""
+    points = points[:3000] - points[:3000].mean(0)
+    likeness = [
+        np.vdot(points[lag:], points[:-lag]) / np.vdot(points[lag:], points[lag:])
+        for lag in range(1, len(points) // 3)
+    ]
+    peaks = find_peaks(likeness, height=0.95, prominence=0.5)[0]
+    return int(peaks[0]) + 1 if len(peaks) else None
+
+
 def _dynamics(model: MMPLRNN) -> str:
     attractors = analysis.find_attractors(model.dynamics_, model.states_, n_starts=8)
     points = analysis.fixed_points(model.dynamics_, model.states_)
@@ -112,8 +124,14 @@ def _dynamics(model: MMPLRNN) -> str:
         [(one.kind, one.period or "", one.exponent) for one in attractors],
         columns=["free runs end in", "period", "largest Lyapunov exponent per step"],
     )
+    rough = [_rough_period(one.points) for one in attractors if one.kind == "chaos"]
+    caution = "".join(
+        f"<p>A chaotic run nearly repeats every {period} steps. The model's kinks often turn a limit cycle into such a thin band, so this is no evidence that your system is chaotic.</p>"
+        for period in filter(None, set(rough))
+    )
     return (
         _html(table)
+        + caution
         + f"<p>Fixed points: {len(points)}, of which {sum(one.stable for one in points)} stable."
         + " The list may be incomplete." * (not points.complete)
         + "</p>"

@@ -188,8 +188,10 @@ def test_the_variational_bound_is_below_the_likelihood_and_close():
     torch.manual_seed(0)
     trainer = Trainer(model, trials, np.full(2, 20.0), 1000, np.random.default_rng(0))
     trainer.encoder.centre += 20
-    for rate in (0.02, 0.01, 0.003, 0.001):
-        trainer.train(torch.optim.Adam(trainer.encoder.parameters(), rate), 400, "")
+    optimiser = torch.optim.Adam(trainer.encoder.parameters())
+    for rate, n_iter in ((0.01, 1600), (0.003, 400), (0.001, 400)):
+        optimiser.param_groups[0]["lr"] = rate
+        trainer.train(optimiser, n_iter, "")
     bound = elbo(model, trainer.encoder.beliefs(trainer.blocks, trials.first), trials) / 60
     assert likelihood / 60 - 0.05 < bound < likelihood / 60
     assert np.mean([trainer.elbo().item() for _ in range(300)]) == pytest.approx(bound, abs=0.03)

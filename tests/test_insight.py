@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy.io import loadmat
 
 from mmplrnn import MMPLRNN, PLRNN, analysis, baselines, datasets, fmri, load, metrics, plots
-from mmplrnn.report import write_report
+from mmplrnn.report import _rough_period, write_report
+from mmplrnn.systems import lorenz
 
 TENT = PLRNN(A=[0, 0, 0], W=[[0, 1.8, -3.6], [1, 0, 0], [1, 0, 0]], h=[0, 0, -0.5], mu0=[0.3, 0.4, -0.1])
 
@@ -163,3 +164,10 @@ def test_the_report_distrusts_a_fit_to_noise(tmp_path):
             model, {"x": np.random.default_rng(0).normal(size=(200, 2))}, tmp_path
         ).read_text()
     )
+
+
+def test_thin_chaos_is_told_from_real_chaos():
+    jitter = np.random.default_rng(0).normal(0, 0.005, 3000).cumsum()
+    phase = 2 * np.pi * np.arange(3000) / 40 + jitter
+    assert _rough_period(np.c_[np.sin(phase), np.cos(phase)]) == 40
+    assert _rough_period(lorenz().reference) is None

@@ -137,3 +137,11 @@ def test_the_download_is_checked_cached_and_explained(tmp_path, monkeypatch):
     (tmp_path / "cache" / datasets._FILE).unlink()
     with pytest.raises(FileNotFoundError, match="put it in .*cache"):
         datasets.load_fmri()
+
+
+def test_padding_and_an_empty_file(tmp_path):
+    (path := tmp_path / "padded.csv").write_text("x,task\n1,rest\0\n2,rest\n")
+    assert list(read(path, {"task": "task"})["task"]) == ["rest", "rest"]
+    path.write_text("\n")
+    with pytest.raises(ValueError, match="is empty"):
+        read(path, {"task": "task"})
