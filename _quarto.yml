@@ -33,9 +33,10 @@ website:
           - 15_families.ipynb
       - section: Numerics
         contents:
-          - 20_tridiagonal.ipynb
-          - 21_moments.ipynb
-          - 22_distances.ipynb
+          - 20_products.ipynb
+          - 21_tridiagonal.ipynb
+          - 22_moments.ipynb
+          - 23_distances.ipynb
       - section: EM
         contents:
           - 30_estep.ipynb

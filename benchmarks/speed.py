@@ -89,7 +89,10 @@ def fitting() -> None:
     print(f"n_jobs=2: {ratio:.2f} times as fast; same result: {same}")
     print("Lyapunov spectrum of 100,000 steps:", cost(lambda: analysis.lyapunov_spectrum(model.dynamics_), 3))
     print("all fixed points:", cost(lambda: analysis.fixed_points(model.dynamics_), 3))
-    print("a new process, to the end of an iteration:", cost(lambda: in_new_process("iteration()()"), 3))
+    code = "import mmplrnn as m; short = m.settings.PaperEM(n_starts=1, n_linear=1, stages=()); "
+    code += f"m.MMPLRNN({FAMILIES}, 15, short, verbose=False).fit(m.systems.lorenz().data)"
+    launch = partial(subprocess.run, [sys.executable, "-W", "ignore", "-c", code], check=True)
+    print("a new process, through a fit of one iteration:", cost(launch, 5))
 
 
 def variational() -> None:

@@ -84,12 +84,12 @@ def _add_information(
     total: np.ndarray, curvature: np.ndarray, outers: np.ndarray, shared: np.ndarray, scale: np.ndarray
 ) -> None:
     size, block = total.shape[1], np.empty(outers.shape[1])
+    square = block.reshape(size, size)
     for t in range(len(total)):
         block[:] = 0
         for k in range(len(outers)):
             for i in range(len(block)):
                 block[i] += curvature[t, k] * outers[k, i]
-        square = block.reshape(size, size)
         for i in range(size):
             for j in range(size):
                 total[t, i, j] += scale[t, i] * (square[i, j] - shared[t, i] * shared[t, j]) * scale[t, j]

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from ._autograd import BatchProduct, SolveAndLogDet, factor_tensors
+from ._autograd import NaturalForm, SolveAndLogDet, factor_tensors
 from ._decoder import Decoder
 from ._estep import Beliefs
 from ._layouts import observed_mean
@@ -31,9 +31,7 @@ class _Streams(nn.Module):
         )
 
     def forward(self, blocks: list[torch.Tensor]) -> torch.Tensor:
-        return self.join(
-            torch.cat([stream(block.float()) for stream, block in zip(self.streams, blocks)], 1)
-        ).double()
+        return self.join(torch.cat([stream(block.float()) for stream, block in zip(self.streams, blocks)], 1))
 
 
 def raw_blocks(decoders: dict[str, Decoder], trials: Trials) -> list[np.ndarray]:
@@ -81,22 +79,18 @@ class Encoder(nn.Module):
             torch.cat(pair, 1)
             for pair in zip(columns.nan_to_num().split(self.widths, 1), seen.double().split(self.widths, 1))
         ]
-        roots = (self.roots(streams) * seen.any(1, keepdim=True)).view(-1, size, size)
+        roots = (self.roots(streams) * seen.any(1, keepdim=True)).double().view(-1, size, size)
         starts = torch.from_numpy(first * 1.0)[:, None]
         linked, followed = 1 - starts, (1 - starts).roll(-1, 0)
         precision, carried = self.step_root @ self.step_root.T, self.transition.T @ self.step_root
         shared = torch.stack([self.start_root @ self.start_root.T, precision, carried @ carried.T]).view(
             3, -1
         )
-        diagonal = (torch.cat([starts, linked, followed], 1) @ shared).view_as(roots) + BatchProduct.apply(
-            roots, roots.mT
-        )
-        lower = linked[..., None] * -(precision @ self.transition)
-        target = BatchProduct.apply(
-            BatchProduct.apply(self.means(streams)[:, None], roots) + noise[0, :, None], roots.mT
-        )
+        own, target = NaturalForm.apply(roots, self.means(streams).double(), noise[0])
+        diagonal = torch.addmm(own.flatten(1), torch.cat([starts, linked, followed], 1), shared).view_as(own)
+        lower = (linked @ -(precision @ self.transition).view(1, -1)).view_as(own)
         shake = (starts * noise[1]) @ self.start_root.T + (linked * noise[1]) @ self.step_root.T
-        return diagonal, lower, target[:, 0] + shake - (followed * noise[1].roll(-1, 0)) @ carried.T
+        return diagonal, lower, target + shake - (followed * noise[1].roll(-1, 0)) @ carried.T
 
     def draw(
         self, blocks: list[np.ndarray], first: np.ndarray, rng: np.random.Generator

@@ -17,6 +17,7 @@ from numba import njit
 from ._decoder import Decoder
 from ._moments import relu_covariance, relu_moments
 from ._plrnn import PLRNN
+from ._products import product
 from ._trials import Trials
 from ._tridiagonal import Factor, factor
 
@@ -83,7 +84,7 @@ class Beliefs:
 def _link(jacobian: np.ndarray, precision: np.ndarray, first: np.ndarray, diagonal: np.ndarray) -> None:
     """Add the dynamics to the `diagonal` blocks, and turn `jacobian` into the lower blocks."""
     size = len(precision)
-    scaled, product = np.empty((size, size)), np.empty((size, size))
+    scaled, square = np.empty((size, size)), np.empty((size, size))
     for t in range(len(first)):
         if first[t]:
             jacobian[t] = 0
@@ -91,11 +92,11 @@ def _link(jacobian: np.ndarray, precision: np.ndarray, first: np.ndarray, diagon
         for i in range(size):
             for j in range(size):
                 scaled[i, j] = -precision[i] * jacobian[t, i, j]
-        np.dot(scaled.T, jacobian[t], product)
+        product(scaled.T, jacobian[t], square)
         for i in range(size):
             diagonal[t, i, i] += precision[i]
             for j in range(size):
-                diagonal[t - 1, i, j] -= product[i, j]
+                diagonal[t - 1, i, j] -= square[i, j]
                 jacobian[t, i, j] = scaled[i, j]
 
 

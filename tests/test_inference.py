@@ -7,7 +7,7 @@ from scipy.linalg import block_diag
 from test_decoders import make
 
 from mmplrnn import PLRNN
-from mmplrnn._autograd import BatchProduct, LogLikelihood, SolveAndLogDet
+from mmplrnn._autograd import LogLikelihood, NaturalForm, SolveAndLogDet
 from mmplrnn._estep import Beliefs, Model, Objective, laplace_step, smoothed_step
 from mmplrnn._field import Field, feedback, restate
 from mmplrnn._mstep import elbo, expected_sums, update_dynamics
@@ -167,9 +167,15 @@ def test_gradcheck_of_the_solver(n_steps):
     )
 
 
-def test_gradcheck_of_the_batch_product():
-    parts = [torch.randn(3, *shape, dtype=torch.float64, requires_grad=True) for shape in ((1, 2), (2, 4))]
-    assert torch.autograd.gradcheck(BatchProduct.apply, parts)
+@pytest.mark.parametrize("size", [2, 5])
+def test_gradcheck_of_the_natural_form(size):
+    roots, means, noise = (torch.randn(3, *shape).double() for shape in ((size, size), (size,), (size,)))
+    precision, target = NaturalForm.apply(roots, means, noise)
+    assert torch.allclose(precision, roots @ roots.mT)
+    assert torch.allclose(target[..., None], precision @ means[..., None] + roots @ noise[..., None])
+    assert torch.autograd.gradcheck(
+        NaturalForm.apply, (roots.requires_grad_(), means.requires_grad_(), noise)
+    )
 
 
 @pytest.mark.parametrize("family", _FAMILIES)

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from mmplrnn._moments import relu_covariance, relu_moments
+from mmplrnn._products import product
 from mmplrnn._tridiagonal import factor
 from mmplrnn.metrics import binned_kl, mixture_kl, power_spectrum, spectral_distance
 
@@ -85,3 +86,14 @@ def test_spectra_of_sines():
     frequency, power = power_spectrum(slow)
     assert frequency[power.argmax()] == pytest.approx(0.05)
     assert spectral_distance(slow, 3 * slow + 1) < 1e-6 and spectral_distance(slow, fast) > 0.999
+
+
+@pytest.mark.parametrize("width", [1, 3, 4, 5, 15, 16, 17, 33, 70])
+def test_small_products_match_numpy_and_write_nowhere_else(width):
+    rng = np.random.default_rng(width)
+    for height, depth in ((1, 1), (2, 7), (3, 3), (16, 15), (5, 70)):
+        left, right = rng.normal(size=(height, depth)), rng.normal(size=(depth, width))
+        for order in "CF":
+            padded = np.full((3, height, width), 7.0)
+            product(np.asarray(left, order=order), right, padded[1])
+            assert np.allclose(padded[1], left @ right) and (padded[::2] == 7).all()
