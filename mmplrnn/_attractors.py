@@ -13,7 +13,7 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from ._lyapunov import jacobian, largest_lyapunov
-from ._plrnn import PLRNN, check_count, checked, iterate
+from ._plrnn import PLRNN, as_plrnn, check_count, checked, iterate
 
 # %% ../nbs/62_attractors.ipynb #f0c5a666
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Attractor:
 
 def classify(plrnn: PLRNN, start: Any = None, n_steps: int = 50_000) -> Attractor:
     """What the noise-free run from `start` (M,), by default μ0, settles on."""
+    plrnn = as_plrnn(plrnn)
     check_count("n_steps", n_steps, least=100)
     state, size = plrnn.mu0 if start is None else checked("start", start, (plrnn.n_latent,)), plrnn.n_latent
     tail = iterate(plrnn.A, plrnn.W, plrnn.h, state, np.zeros((n_steps, size)))[n_steps // 2 :]
@@ -65,6 +66,7 @@ def find_attractors(
     plrnn: PLRNN, starts: Any = None, n_starts: int = 20, n_steps: int = 50_000, random_state: Any = 0
 ) -> list[Attractor]:
     """The distinct fates of up to `n_starts` runs from `starts` (S, M), or from random states about μ0."""
+    plrnn = as_plrnn(plrnn)
     if starts is None:
         starts = plrnn.mu0 + 2 * np.random.default_rng(random_state).standard_normal(
             (n_starts, plrnn.n_latent)

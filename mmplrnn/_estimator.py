@@ -225,6 +225,8 @@ class _Predictor(_Fitted):
     ) -> dict[str, np.ndarray]:
         """Every modality at known `states` (T, M): means and likeliest labels, or samples with `noise`."""
         states, rng, result = np.asarray(states, dtype=float), _generator(random_state), {}
+        if states.shape[1:] != ((size := self._model().dynamics.n_latent),):
+            raise ValueError(f"`states` must have shape (steps, {size}), not {states.shape}.")
         lost = np.isnan(states).any(1, keepdims=True)
         for name, decoder in self._model().decoders.items():
             eta = decode(decoder, np.where(lost, 0, states))

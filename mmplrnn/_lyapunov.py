@@ -12,11 +12,12 @@ from typing import Any
 import numpy as np
 from numba import njit
 
-from ._plrnn import PLRNN, check_count, checked
+from ._plrnn import PLRNN, as_plrnn, check_count, checked
 
 # %% ../nbs/60_lyapunov.ipynb #452d3866
 def jacobian(plrnn: PLRNN, states: Any) -> np.ndarray:
     """The Jacobians (..., M, M) at `states` (..., M)."""
+    plrnn = as_plrnn(plrnn)
     return np.diag(plrnn.A) + plrnn.W * (np.asarray(states) > 0)[..., None, :]
 
 
@@ -86,6 +87,7 @@ def lyapunov_spectrum(
     plrnn: PLRNN, start: Any = None, n_steps: int = 100_000, dt: float = 1.0, burn_in: int = 1000
 ) -> np.ndarray:
     """All exponents (M,), largest first, from `start` (by default μ0). They are per step, or per unit of time given `dt`."""
+    plrnn = as_plrnn(plrnn)
     return _exponents(plrnn, start, n_steps, dt, burn_in, plrnn.n_latent)
 
 
@@ -93,6 +95,7 @@ def largest_lyapunov(
     plrnn: PLRNN, start: Any = None, n_steps: int = 100_000, dt: float = 1.0, burn_in: int = 1000
 ) -> float:
     """The largest exponent alone, which is quicker."""
+    plrnn = as_plrnn(plrnn)
     return float(_exponents(plrnn, start, n_steps, dt, burn_in, 1)[0])
 
 # %% ../nbs/60_lyapunov.ipynb #ab16a943

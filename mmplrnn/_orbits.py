@@ -15,7 +15,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from ._lyapunov import jacobian
-from ._plrnn import PLRNN, check_count
+from ._plrnn import PLRNN, as_plrnn, check_count
 
 # %% ../nbs/61_orbits.ipynb #47e2ed62
 @dataclass(frozen=True)
@@ -93,6 +93,7 @@ def _collect(plrnn: PLRNN, patterns: np.ndarray, found: Orbits) -> np.ndarray:
 
 # %% ../nbs/61_orbits.ipynb #a0d9bbb3
 def _find(plrnn: PLRNN, period: int, states: Any, n_starts: int, random_state: Any) -> Orbits:
+    plrnn = as_plrnn(plrnn)
     check_count("period", period)
     found, bits, shape = Orbits(), period * plrnn.n_latent, (-1, period, plrnn.n_latent)
     if bits <= 17:

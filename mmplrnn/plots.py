@@ -49,6 +49,10 @@ def _finish(ax: Axes, x: Any, y: Any, entries: Mapping[Any, Any] | None = None) 
 
 
 def _channel(model: MMPLRNN, modality: str, values: Any, channel: int) -> tuple[np.ndarray, str]:
+    if modality not in model._model().decoders or values is None:
+        raise ValueError(
+            f"The modality {modality!r} must be in the data, and one of {list(model.decoders_)}."
+        )
     layout = model._layouts[modality]
     name = (
         layout.columns[channel]
@@ -105,7 +109,7 @@ def posterior(
     ax: Axes | None = None,
 ) -> Axes:
     """One channel of one trial with the 95% band of its mean, above a strip of the modality named in `labels`."""
-    ax, (observed, name) = _axes(ax), _channel(model, modality, data[modality], channel)
+    (observed, name), ax = _channel(model, modality, data.get(modality), channel), _axes(ax)
     draws = [
         _channel(model, modality, model.decode(states)[modality], channel)[0]
         for states in posterior_draws(*model.infer(data, inputs))
@@ -142,7 +146,7 @@ def forecast(
     ax: Axes | None = None,
 ) -> Axes:
     """The end of one trial, and its forecast with a 90% interval for new data. `truth` (n_steps, N) is what came."""
-    ax, (past, name) = _axes(ax), _channel(model, modality, data[modality], channel)
+    (past, name), ax = _channel(model, modality, data.get(modality), channel), _axes(ax)
     draws = [
         _channel(model, modality, run, channel)[0]
         for run in model.sample_forecast(data, n_steps, inputs, future_inputs)[modality]

@@ -171,3 +171,16 @@ def test_thin_chaos_is_told_from_real_chaos():
     phase = 2 * np.pi * np.arange(3000) / 40 + jitter
     assert _rough_period(np.c_[np.sin(phase), np.cos(phase)]) == 40
     assert _rough_period(lorenz().reference) is None
+
+
+def test_analysis_takes_a_model_or_its_dynamics(model, cycle):
+    assert analysis.largest_lyapunov(model, n_steps=500) == analysis.largest_lyapunov(
+        model.dynamics_, n_steps=500
+    )
+    assert len(analysis.fixed_points(model)) == len(analysis.fixed_points(model.dynamics_))
+    with pytest.raises(TypeError, match="a fitted model"):
+        analysis.classify(MMPLRNN({"x": "gaussian"}))
+    with pytest.raises(ValueError, match=r"shape \(steps, 10\)"):
+        model.decode(np.zeros(10))
+    with pytest.raises(ValueError, match="'y' must be in the data"):
+        plots.posterior(model, {"x": cycle.observed}, "y")
