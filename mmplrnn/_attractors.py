@@ -47,6 +47,7 @@ def classify(plrnn: PLRNN, start: Any = None, n_steps: int = 50_000) -> Attracto
         return Attractor("fixed point", np.linalg.solve(np.eye(size) - local, plrnn.h)[None], exponent, 1)
     if len(returns):
         period = int(returns[0]) + 1
+        exponent = largest_lyapunov(plrnn, tail[-1], len(tail))  # the tail may have begun as chaos
         return Attractor("cycle" if period > 1 else "fixed point", tail[-period:], exponent, period)
     reach = [np.abs(part - state).max() for part in np.array_split(tail, 5)]
     if all(later > 1.05 * earlier for earlier, later in zip(reach, reach[1:])):

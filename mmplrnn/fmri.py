@@ -30,7 +30,7 @@ def fit_subject(
 ) -> MMPLRNN:
     """Fit 20 units to BOLD and stages ("mm") or to BOLD alone ("uni"). `method` may also be "close fit"."""
     families = {"mm": {"bold": "gaussian", "stage": "categorical"}, "uni": {"bold": "gaussian"}}[model]
-    settings = PaperEM(n_starts=3, ridge=30, bounded=True) if method == "close fit" else method
+    settings = PaperEM(n_starts=10, ridge=30, bounded=True) if method == "close fit" else method
     return MMPLRNN(families, 20, settings, seed, verbose=False).fit(
         [{name: trial[name] for name in families} for trial in trials]
     )

@@ -64,10 +64,10 @@ def test_a_file_without_families_is_refused(tmp_path):
     [
         ("82_ablation", "ablation", 1, {"methods": ["Newton sketch"]}),
         ("83_noisy_lorenz", "noisy_lorenz", 2, {"methods": ["em"], "n_other_seeds": 0}),
-        ("84_incomplete_lorenz", "incomplete_lorenz", 2, {"cases": ["only_x3"]}),
+        ("84_incomplete_lorenz", "incomplete_lorenz", 2, {"cases": [["only_x3", 0.1]]}),
         ("85_noise_levels", "noise_levels", 2, {"noise_variances": [0.5], "n_steps": 300}),
         ("86_families", "families", 1, {"cases": ["gamma"]}),
-        ("87_other_systems", "systems", 1, {"cases": ["double_well"], "lorenz_dts": []}),
+        ("87_other_systems", "systems", 1, {"cases": ["double_well"], "lorenz_samplings": []}),
     ],
 )
 def test_a_fresh_experiment(tmp_path, name, table, n_rows, parameters):
