@@ -22,7 +22,7 @@ from ._trials import Trials
 from .baselines import mean_forecasts, ridge_forecasts
 from .metrics import cross_modal_f1, horizon_mse, rolling_forecasts
 
-# %% ../nbs/67_assessment.ipynb #8e891dc2
+# %% ../nbs/67_assessment.ipynb #469dfcc2
 class _Part(NamedTuple):
     trials: Trials
     data: list[dict[str, np.ndarray]]
@@ -49,7 +49,7 @@ def _fit_and_hold_out(
         raise KeyboardInterrupt
     return fitted, train, _part(trials, labelled, np.arange(end * 4 // 5, end), train.trials)
 
-# %% ../nbs/67_assessment.ipynb #d02ee6c9
+# %% ../nbs/67_assessment.ipynb #629c60e9
 def _forecast_rows(model: MMPLRNN, name: str, train: _Part, test: _Part) -> list[dict[str, Any]]:
     longest, seen = int(np.argmax(test.trials.lengths)), train.trials.values[name]
     trial, length = test.data[longest], test.trials.lengths[longest]
@@ -103,7 +103,7 @@ def _label_rows(model: MMPLRNN, name: str, train: _Part, test: _Part) -> list[di
         | {"beats naive": scores["model"] > scores["naive"]}
     ]
 
-
+# %% ../nbs/67_assessment.ipynb #78b0328f
 def assess(
     model: MMPLRNN, data: Any, inputs: Any, sizes: list[int]
 ) -> tuple[int, pd.DataFrame, pd.DataFrame]:

@@ -15,7 +15,7 @@ from scipy.spatial import cKDTree
 from ._lyapunov import jacobian, largest_lyapunov
 from ._plrnn import PLRNN, as_plrnn, check_count, checked, iterate
 
-# %% ../nbs/62_attractors.ipynb #f0c5a666
+# %% ../nbs/62_attractors.ipynb #d7735a43
 @dataclass(frozen=True)
 class Attractor:
     """`kind` is "fixed point", "cycle", "quasi-periodic", "chaos" or "divergence".
@@ -54,7 +54,7 @@ def classify(plrnn: PLRNN, start: Any = None, n_steps: int = 50_000) -> Attracto
         return escape
     return Attractor("chaos" if exponent > 12 / len(tail) else "quasi-periodic", tail, exponent)
 
-# %% ../nbs/62_attractors.ipynb #a30c8a8e
+# %% ../nbs/62_attractors.ipynb #7d60a877
 def _same(one: Attractor, other: Attractor) -> bool:
     if (one.kind, one.period) != (other.kind, other.period) or one.kind == "divergence":
         return one.kind == other.kind == "divergence"

@@ -19,7 +19,7 @@ from ._mstep import expected_sums, update_decoders, update_dynamics
 from ._plrnn import PLRNN
 from ._trials import Trials
 
-# %% ../nbs/37_broad.ipynb #874d3b63
+# %% ../nbs/37_broad.ipynb #231b8464
 def _broad_states(signals: Signals, size: int) -> list[np.ndarray]:
     numeric, labels, trials = signals.numeric, signals.labels, signals.trials
     n_label_units = (round(0.3 * size) if numeric.size else size) if labels.size else 0
@@ -57,7 +57,7 @@ def _damping(groups: list[np.ndarray], trials: Trials) -> np.ndarray:
         [np.full(part.shape[1], options[part.sum(1).argmin()]) for part in np.split(errors, edges, axis=1)]
     )
 
-# %% ../nbs/37_broad.ipynb #c508749f
+# %% ../nbs/37_broad.ipynb #b34a1a1b
 def _tempered_floor(decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, floor: float) -> float:
     floors, design = [floor], np.c_[states, np.ones(len(states))]
     for name in (name for name, decoder in decoders.items() if decoder.rectified):
@@ -72,7 +72,7 @@ def _tempered_floor(decoders: dict[str, Decoder], trials: Trials, states: np.nda
             floors.append(min(3 * float(np.median(power * (1 + correlation) / (1 - correlation))), 0.3))
     return max(floors)
 
-# %% ../nbs/37_broad.ipynb #29e328cc
+# %% ../nbs/37_broad.ipynb #507209b2
 def _refine(
     decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, floor: float
 ) -> tuple[Climb, float]:

@@ -43,7 +43,7 @@ def check_memory(trials: Trials, size: int) -> None:
             f"{len(trials):,} steps with n_latent={size} need about {needed / 1e9:,.1f} GB of memory, and {free / 1e9:.1f} GB are free. Lower n_latent, or use fewer steps."
         )
 
-# %% ../nbs/51_checks.ipynb #85e792e1
+# %% ../nbs/51_checks.ipynb #defb4956
 def check_support(decoders: dict[str, Decoder], layouts: dict[str, Layout], trials: Trials) -> None:
     """Refuse values that their family cannot produce."""
     for name, decoder in decoders.items():
@@ -78,7 +78,7 @@ def _check_enough(trials: Trials, layouts: dict[str, Layout]) -> None:
                 stacklevel=4,
             )
 
-
+# %% ../nbs/51_checks.ipynb #cd670b72
 def prepare(modalities: Any, data: Any, inputs: Any) -> tuple[dict[str, Decoder], dict[str, Layout], Trials]:
     """Check the training data, and return started decoders, the layouts and the trials."""
     if (
@@ -115,7 +115,7 @@ def prepare(modalities: Any, data: Any, inputs: Any) -> tuple[dict[str, Decoder]
             setattr(decoder, parameter, value)
     return decoders, layouts, trials
 
-# %% ../nbs/51_checks.ipynb #cd670b72
+# %% ../nbs/51_checks.ipynb #282ea176
 def diagnose(verdict: Verdict, states: np.ndarray, trials: Trials) -> dict[str, Any]:
     """The evidence about a free run, and a `problem`: a sentence with the remedy, or None."""
     tails = [part[-max(len(part) // 4, 2) :] for part in trials.split(states)]

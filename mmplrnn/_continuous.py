@@ -12,7 +12,7 @@ from scipy.special import gammaln
 from ._decoder import Decoder, masked_solve, outer_rows, predictor_variance, weighted_covariance
 from ._layouts import observed_mean
 
-# %% ../nbs/12_continuous.ipynb #9331d944
+# %% ../nbs/12_continuous.ipynb #b25ac6fa
 class Gaussian(Decoder):
     """Real values with independent noise. `shape` holds the log of each channel's noise variance."""
 
@@ -87,7 +87,7 @@ class Gaussian(Decoder):
     def expected_log_likelihood(self, y: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
         return (~np.isnan(y)).sum(0) * self.log_prob(np.sqrt(self._squared_error(y, mean, cov)), np.zeros(1))
 
-# %% ../nbs/12_continuous.ipynb #1c1f2cb6
+# %% ../nbs/12_continuous.ipynb #8042abee
 class Gamma(Decoder):
     """Positive values with a log-linear mean. `shape` holds log ω."""
 

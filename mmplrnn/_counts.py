@@ -12,7 +12,7 @@ from scipy.special import expit, gammaln, log_expit
 from ._decoder import Decoder
 from ._layouts import observed_mean
 
-# %% ../nbs/14_counts.ipynb #15bd3ef9
+# %% ../nbs/14_counts.ipynb #aa298bb7
 def _rate(eta: np.ndarray) -> np.ndarray:
     return np.exp(np.minimum(eta, 34))
 
@@ -63,7 +63,7 @@ class NegativeBinomial(Poisson):
         r = np.exp(self.shape[0])
         return super().sample(np.log(rng.gamma(r, _rate(eta) / r) + 1e-300), rng)
 
-# %% ../nbs/14_counts.ipynb #b3b1637d
+# %% ../nbs/14_counts.ipynb #3c4c6382
 class ZeroInflatedPoisson(Poisson):
     """Counts with extra zeros. The first N predictors are log rates, and the last N the logits of silence."""
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numba import njit
 
-# %% ../nbs/11_decoder.ipynb #e1bbb861
+# %% ../nbs/11_decoder.ipynb #8ae487cd
 class Family:
     """The distribution of data `y` (T, N) given predictors `eta` (..., T, K), where K is usually N."""
 
@@ -56,7 +56,7 @@ class Family:
         low, middle, high = (self.log_prob(y, eta + shift) for shift in (-1e-4, 0, 1e-4))
         return (high - low) / 2e-4, np.abs(2 * middle - low - high) / 1e-8
 
-# %% ../nbs/11_decoder.ipynb #ef858a80
+# %% ../nbs/11_decoder.ipynb #a37bc256
 def outer_rows(rows: np.ndarray) -> np.ndarray:
     """Each row's outer product with itself, flattened: (K, M) to (K, M * M)."""
     return (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), rows.shape[1] ** 2)
@@ -103,7 +103,7 @@ def weighted_covariance(weight: np.ndarray, cov: np.ndarray, size: int) -> np.nd
     )
     return total
 
-# %% ../nbs/11_decoder.ipynb #a37bc256
+# %% ../nbs/11_decoder.ipynb #71c22f3c
 def masked_solve(matrix: np.ndarray, target: np.ndarray, free: np.ndarray, damping: Any = 0.0) -> np.ndarray:
     """Solve each `matrix` (K, P, P) against its `target` (K, P), with zeros wherever `free` is False."""
     diagonal = np.where(free, damping + 1e-13 * np.einsum("...ii->...i", matrix), 1.0)
@@ -120,7 +120,7 @@ def _quadrature(eta: np.ndarray, variance: np.ndarray, n_channels: int) -> tuple
     nodes = np.sqrt(3) * (grid - 1).repeat(n_channels, axis=1)
     return eta + nodes[:, None] * np.sqrt(variance), (np.array([1, 4, 1]) / 6)[grid].prod(1)
 
-# %% ../nbs/11_decoder.ipynb #71c22f3c
+# %% ../nbs/11_decoder.ipynb #e35c4b4b
 class Likelihood(Family):
     """A family with `weights` (K, M), and what follows from them. Data may have NaN."""
 
@@ -170,7 +170,7 @@ class Likelihood(Family):
         nodes, weight = _quadrature(self.predictors(mean), predictor_variance(self.weights, cov), y.shape[1])
         return weight @ self.log_likelihood(y, nodes).sum(1)
 
-# %% ../nbs/11_decoder.ipynb #e35c4b4b
+# %% ../nbs/11_decoder.ipynb #ec8da6dc
 class Decoder(Likelihood):
     """The base of every observation family. A subclass defines `log_prob`, `mean` and `sample`."""
 

@@ -15,7 +15,7 @@ from scipy.special import logsumexp
 
 from ._layouts import as_table
 
-# %% ../nbs/23_distances.ipynb #c2571129
+# %% ../nbs/23_distances.ipynb #cb832227
 def _pair(true: Any, generated: Any) -> tuple[np.ndarray, np.ndarray]:
     true, generated = as_table(true, "`true`").astype(float), as_table(generated, "`generated`").astype(float)
     if true.shape[1] != generated.shape[1]:
@@ -48,7 +48,7 @@ def binned_kl(true: Any, generated: Any, n_bins: int = 10, normalised: bool = Fa
     repeats = np.r_[np.ones(len(occupied)), total - len(occupied)]  # the last entry stands for all empty bins
     return float(repeats @ (p * np.log(p / q))) / (18.4 if normalised else 1)
 
-# %% ../nbs/23_distances.ipynb #c478b1ae
+# %% ../nbs/23_distances.ipynb #35231b6e
 def mixture_log_density(points: np.ndarray, centres: np.ndarray, variance: float) -> np.ndarray:
     """(P,) the log-density, up to a constant, of equal Gaussians on `centres` (T, N) at `points` (P, N)."""
     chunks = np.array_split(points, min(len(points), 1 + len(points) * len(centres) // 1_000_000))
@@ -71,7 +71,7 @@ def mixture_kl(
         ).mean()
     return float(total / 2)
 
-# %% ../nbs/23_distances.ipynb #d6de2a01
+# %% ../nbs/23_distances.ipynb #6118d419
 def power_spectrum(run: Any, smoothing: float = 0.002) -> tuple[np.ndarray, np.ndarray]:
     """Frequencies (F,) in cycles a step, and each channel's share of power (F, N), smoothed over `smoothing`."""
     run = as_table(run, "`run`").astype(float)

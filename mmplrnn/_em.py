@@ -23,7 +23,7 @@ from ._plrnn import PLRNN, iterate
 from ._trials import Trials
 from .settings import PaperEM
 
-# %% ../nbs/33_paper_em.ipynb #d843a53a
+# %% ../nbs/33_paper_em.ipynb #94325b66
 @dataclass
 class Fit:
     """A usable `model` with its training `states` (T, M), the record so far, and the share of the work `done`."""
@@ -73,7 +73,7 @@ class Climb:
         prior = diffuse_prior(self.mean, self.variance.mean(0) + self.model.dynamics.Sigma)
         return Fit(replace(copy.deepcopy(self.model), prior=prior, linear=False), self.mean)
 
-# %% ../nbs/33_paper_em.ipynb #22b07ba0
+# %% ../nbs/33_paper_em.ipynb #dd89ce58
 @cache
 def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
@@ -100,7 +100,7 @@ def attempt_all(tasks: Iterable[Callable[[], Any]], n_jobs: int) -> Iterator[Any
         )
     )
 
-# %% ../nbs/33_paper_em.ipynb #26fcd0c9
+# %% ../nbs/33_paper_em.ipynb #a6a371e4
 def random_model(
     decoders: dict[str, Decoder],
     trials: Trials,
@@ -151,7 +151,7 @@ def _paper_run(model: Model, trials: Trials, settings: PaperEM) -> Fit:
         history += [{"stage": stage, "elbo": bound} for bound in _stage(climb, fixed, n_iter, settings.ridge)]
     return replace(climb.snapshot(), history=history)
 
-
+# %% ../nbs/33_paper_em.ipynb #d3a229df
 def _stays_near(fit: Fit, trials: Trials) -> bool:
     dynamics = fit.model.dynamics
     drive = np.resize(trials.inputs @ dynamics.F.T, (2000, dynamics.n_latent))

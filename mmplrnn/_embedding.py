@@ -15,7 +15,7 @@ from ._decoder import Decoder
 from ._layouts import observed_mean
 from ._trials import Trials
 
-# %% ../nbs/34_embedding.ipynb #1bdda6dc
+# %% ../nbs/34_embedding.ipynb #d9ff2dee
 def _smooth(columns: np.ndarray, trials: Trials, width: float, leave_out: bool = False) -> np.ndarray:
     """Kernel averages of centred `columns` (T, N), fading to zero deep inside a gap."""
     reach = int(4 * width + 0.5)
@@ -39,7 +39,7 @@ def _standardised(decoder: Decoder, y: np.ndarray, trials: Trials) -> tuple[np.n
     helps = min(errors) < 0.99 * np.nansum(columns**2)
     return columns, float(widths[np.argmin(errors)]) if helps else 0.3
 
-# %% ../nbs/34_embedding.ipynb #94bff7d1
+# %% ../nbs/34_embedding.ipynb #49e5a5c9
 def _components(columns: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Up to `size` principal components (T, D) with unit variance, and their standard deviations."""
     columns = columns - columns.mean(0)

@@ -16,7 +16,7 @@ from ._estep import Beliefs
 from ._layouts import observed_mean
 from ._trials import Trials
 
-# %% ../nbs/41_encoder.ipynb #32da8e58
+# %% ../nbs/41_encoder.ipynb #cf64a45e
 def _layers(*sizes: int) -> list[nn.Module]:
     return [layer for pair in zip(sizes, sizes[1:]) for layer in (nn.Linear(*pair), nn.ReLU())]
 
@@ -39,7 +39,7 @@ def raw_blocks(decoders: dict[str, Decoder], trials: Trials) -> list[np.ndarray]
     signals = [decoder.signal(trials.values[name]) for name, decoder in decoders.items()]
     return signals + [trials.inputs] * bool(trials.inputs.size)
 
-# %% ../nbs/41_encoder.ipynb #3be8dec1
+# %% ../nbs/41_encoder.ipynb #5d5ef624
 class Encoder(nn.Module):
     """The approximate posterior over states of `size` units, which it describes relative to `centre` and `scale`."""
 

@@ -21,7 +21,7 @@ from ._products import product
 from ._trials import Trials
 from ._tridiagonal import Factor, factor
 
-# %% ../nbs/30_estep.ipynb #4ab5b9a1
+# %% ../nbs/30_estep.ipynb #3613d97f
 class Prior(NamedTuple):
     """A Gaussian over a trial's first state: `mean` (M,) and `precision` (M, M)."""
 
@@ -79,7 +79,7 @@ class Beliefs:
         """The mean and covariance of what `decoder` reads."""
         return self.rectified[:2] if decoder.rectified else (self.mean, self.cov)
 
-# %% ../nbs/30_estep.ipynb #3613d97f
+# %% ../nbs/30_estep.ipynb #9d61387a
 @njit(cache=__name__ != "__main__")
 def _link(jacobian: np.ndarray, precision: np.ndarray, first: np.ndarray, diagonal: np.ndarray) -> None:
     """Add the dynamics to the `diagonal` blocks, and turn `jacobian` into the lower blocks."""
@@ -109,7 +109,7 @@ def _carry_back(force: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
                 result[t, j] += force[t, i] * jacobian[t, i, j]
     return result
 
-# %% ../nbs/30_estep.ipynb #b981c990
+# %% ../nbs/30_estep.ipynb #d343cf15
 class Chain(NamedTuple):
     """A Markov chain's `noise` variances (M,), the `first` steps (T,) of its trials, and their `prior`."""
 
@@ -148,7 +148,7 @@ class Chain(NamedTuple):
             / 2
         )
 
-# %% ../nbs/30_estep.ipynb #9d61387a
+# %% ../nbs/30_estep.ipynb #fa686013
 def previous(states: np.ndarray) -> np.ndarray:
     """`states` (T, ...) delayed by one step. The first row is repeated, and never used."""
     return np.concatenate([states[:1], states[:-1]])
@@ -190,7 +190,7 @@ def data_information(
         gradient += decoder.add_information(trials.values[name], features, scale, information)
     return gradient, information
 
-# %% ../nbs/30_estep.ipynb #d343cf15
+# %% ../nbs/30_estep.ipynb #0517c923
 class Objective:
     """The log joint density of the states, with φ averaged over a fixed `variance` (T, M)."""
 
@@ -226,7 +226,7 @@ class Objective:
         gradient += self.chain.gradient(force, jacobian)
         return height, gradient, self.chain.factor(jacobian, information)
 
-# %% ../nbs/30_estep.ipynb #0517c923
+# %% ../nbs/30_estep.ipynb #69ef9eb1
 def _beliefs(model: Model, mean: np.ndarray, root: Factor) -> Beliefs:
     return Beliefs(mean, *root.selected_inverse(overwrite=True), root.log_det, model.linear)
 
@@ -264,7 +264,7 @@ def _largest_change(model: Model, step: np.ndarray) -> np.ndarray:
     linked = [decoder.weights for decoder in model.decoders.values() if not decoder.rectified]
     return np.abs(step @ np.vstack([np.zeros(step.shape[1]), *linked]).T).max(1, keepdims=True)
 
-# %% ../nbs/30_estep.ipynb #69ef9eb1
+# %% ../nbs/30_estep.ipynb #f53f996b
 def infer_states(model: Model, trials: Trials, guess: np.ndarray | None = None) -> Beliefs:
     """The smoothed posterior under a model with a diffuse prior, from scratch or from a `guess` (T, M)."""
     assert model.prior is not None

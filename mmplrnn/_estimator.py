@@ -360,7 +360,7 @@ class MMPLRNN(_Predictor):
             | {"parameters": parameters, "prior": tuple(self._prior)},
         )
 
-
+# %% ../nbs/52_estimator.ipynb #2a1e7e48
 def load(path: str | os.PathLike) -> MMPLRNN:
     """A model that `MMPLRNN.save` wrote, in this or any earlier release."""
     content = read_archive(path)

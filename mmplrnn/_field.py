@@ -15,7 +15,7 @@ from ._estep import previous
 from ._moments import relu_moments
 from ._plrnn import PLRNN
 
-# %% ../nbs/35_field.ipynb #51dfa67b
+# %% ../nbs/35_field.ipynb #8021e863
 @dataclass(frozen=True)
 class Field:
     """`outer` (D, H + D + 1 + K) and `inner` (H, D + 1). As a `vector` they have P entries."""
@@ -75,7 +75,7 @@ class Field:
         inner[:, :-1] = np.einsum("kij,ik->kj", each, self.parts[0])
         return Field(outer, inner, 0).vector
 
-# %% ../nbs/35_field.ipynb #26acb59f
+# %% ../nbs/35_field.ipynb #1420dc1c
 def random_hinges(states: np.ndarray, n_hinges: int, rng: np.random.Generator) -> np.ndarray:
     """(H, D + 1) planes of random direction, each at a random quantile of the `states` (T, D)."""
     directions = rng.standard_normal((n_hinges, states.shape[1]))
@@ -106,7 +106,7 @@ def restate(field: Field, centre: np.ndarray, stretch: np.ndarray) -> Field:
     outer[:, : len(inner)] *= length
     return Field(outer, inner / length[:, None], field.width)
 
-# %% ../nbs/35_field.ipynb #66fa1baf
+# %% ../nbs/35_field.ipynb #7b6c0900
 def feedback(field: Field) -> tuple[np.ndarray, np.ndarray]:
     """Each hinge's effect on itself (H,), and its derivative (H, P) in the parameters."""
     (weights, directions), k = field.parts, np.arange(len(field.inner))

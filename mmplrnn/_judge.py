@@ -12,7 +12,7 @@ import numpy as np
 
 from ._plrnn import PLRNN, iterate
 
-# %% ../nbs/38_judge.ipynb #3951d8c9
+# %% ../nbs/38_judge.ipynb #5712656f
 def _density(points: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray:
     """(P,) the mean Gaussian kernel from each point to the centres, as one matrix product in single precision."""
     points, centres = points / width, centres / width
@@ -35,7 +35,7 @@ def mismatch(states: np.ndarray, run: np.ndarray) -> float:
     ).mean()
     return float(forward + 0.3 * reverse)
 
-# %% ../nbs/38_judge.ipynb #c1566fbb
+# %% ../nbs/38_judge.ipynb #305b016c
 class Verdict(NamedTuple):
     """What a model does when it runs free. After a divergence, `mismatch` and `motion` are infinite."""
 

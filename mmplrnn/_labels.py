@@ -15,7 +15,7 @@ from scipy.special import expit, log_expit, logit
 from ._decoder import Decoder, masked_solve, predictor_variance, weighted_covariance
 from ._layouts import observed_mean
 
-# %% ../nbs/13_labels.ipynb #34e971fb
+# %% ../nbs/13_labels.ipynb #12474242
 def _softmax(eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Probabilities (..., K) and log-normaliser (..., 1) for predictors (..., K - 1)."""
     logits = np.zeros((eta.shape[-1] + 1, *eta.shape[:-1]))  # classes first: reductions are far quicker
@@ -38,7 +38,7 @@ class _Classes(Decoder):
         probabilities = self.mean(eta)
         return self.point(np.log(probabilities + 1e-300) + rng.gumbel(size=probabilities.shape))
 
-# %% ../nbs/13_labels.ipynb #12474242
+# %% ../nbs/13_labels.ipynb #b8ea4a2d
 class Categorical(_Classes):
     """One label a step, from unordered classes. `mean` gives their probabilities (T, K)."""
 
@@ -98,7 +98,7 @@ class Categorical(_Classes):
             n_rows, size
         )
 
-# %% ../nbs/13_labels.ipynb #62ba9890
+# %% ../nbs/13_labels.ipynb #9e1143a8
 class Ordinal(_Classes):
     """Ordered levels with a cumulative logit link. Give `levels`, lowest first, if they are words."""
 

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-# %% ../nbs/02_layouts.ipynb #7096a269
+# %% ../nbs/02_layouts.ipynb #b6d925fc
 def as_table(value: Any, where: str) -> np.ndarray:
     """Any array-like as (T, N): floats with NaN for gaps if it is numeric, otherwise objects."""
     if isinstance(value, pd.Series | pd.DataFrame):
@@ -70,7 +70,7 @@ def as_numbers(table: np.ndarray, where: str, columns: Sequence[Any] | None = No
     )
     return numbers
 
-# %% ../nbs/02_layouts.ipynb #1eff3185
+# %% ../nbs/02_layouts.ipynb #f73bbc89
 @dataclass
 class Layout:
     """The form in which the user gives one modality."""
@@ -130,7 +130,7 @@ class Layout:
                 values[gaps] = None
         return values[..., 0] if self.flat else values
 
-# %% ../nbs/02_layouts.ipynb #f73bbc89
+# %% ../nbs/02_layouts.ipynb #299f74e1
 def _one_hot_codes(table: np.ndarray, where: str) -> np.ndarray:
     remedy = "Labels in several columns must be one-hot. Give each separate label column its own modality, with time as the first axis."
     refuse_entries(~(pd.isna(table) | (table == 0) | (table == 1)), table, where, remedy)

@@ -14,7 +14,7 @@ from numba import njit
 
 from ._plrnn import PLRNN, as_plrnn, check_count, checked
 
-# %% ../nbs/60_lyapunov.ipynb #452d3866
+# %% ../nbs/60_lyapunov.ipynb #459c0a50
 def jacobian(plrnn: PLRNN, states: Any) -> np.ndarray:
     """The Jacobians (..., M, M) at `states` (..., M)."""
     plrnn = as_plrnn(plrnn)
@@ -67,7 +67,7 @@ def _stretches(
                 totals[row] += np.log(length) if t >= burn_in else 0
     return totals, diverged
 
-# %% ../nbs/60_lyapunov.ipynb #459c0a50
+# %% ../nbs/60_lyapunov.ipynb #22fc3d1b
 def _exponents(plrnn: PLRNN, start: Any, n_steps: int, dt: float, burn_in: int, count: int) -> np.ndarray:
     check_count("n_steps", n_steps)
     check_count("burn_in", burn_in, least=0)
@@ -98,7 +98,7 @@ def largest_lyapunov(
     plrnn = as_plrnn(plrnn)
     return float(_exponents(plrnn, start, n_steps, dt, burn_in, 1)[0])
 
-# %% ../nbs/60_lyapunov.ipynb #ab16a943
+# %% ../nbs/60_lyapunov.ipynb #96272fc9
 def kaplan_yorke(spectrum: Any) -> float:
     """The Kaplan–Yorke dimension of a Lyapunov spectrum (M,)."""
     exponents = np.sort(np.asarray(spectrum, dtype=float))[::-1]

@@ -11,7 +11,7 @@ import math
 import numpy as np
 from numba import njit
 
-# %% ../nbs/22_moments.ipynb #44222297
+# %% ../nbs/22_moments.ipynb #77a46976
 @njit(cache=__name__ != "__main__", error_model="numpy")
 def relu_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The expected value, slope and bend of φ, each (T, M). Zero variance gives φ itself."""
@@ -28,7 +28,7 @@ def relu_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np
                 value[t, i], slope[t, i] = m, 1.0
     return value, slope, bend
 
-# %% ../nbs/22_moments.ipynb #793a2ccf
+# %% ../nbs/22_moments.ipynb #434e0e7c
 @njit(cache=__name__ != "__main__")
 def relu_covariance(
     mean: np.ndarray, cov: np.ndarray, value: np.ndarray, slope: np.ndarray, bend: np.ndarray

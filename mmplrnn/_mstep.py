@@ -17,7 +17,7 @@ from ._estep import Beliefs, Chain, Model
 from ._plrnn import PLRNN
 from ._trials import Trials
 
-# %% ../nbs/31_mstep.ipynb #f50e04d6
+# %% ../nbs/31_mstep.ipynb #6bf3b236
 @njit(cache=__name__ != "__main__")
 def _covariance_sums(
     cov: np.ndarray, cross: np.ndarray, phi_cov: np.ndarray, slope: np.ndarray, first: np.ndarray
@@ -68,7 +68,7 @@ def expected_sums(beliefs: Beliefs, trials: Trials) -> Sums:
 def _theta(dynamics: PLRNN) -> np.ndarray:
     return np.c_[np.diag(dynamics.A), dynamics.W, dynamics.F, dynamics.h]
 
-# %% ../nbs/31_mstep.ipynb #25ab7d23
+# %% ../nbs/31_mstep.ipynb #08066538
 def _first_errors(dynamics: PLRNN, beliefs: Beliefs, trials: Trials) -> np.ndarray:
     residual = beliefs.mean[trials.first] - trials.inputs[trials.first] @ dynamics.F.T - dynamics.mu0
     return (residual**2 + np.einsum("tii->ti", beliefs.cov[trials.first])).sum(0)
@@ -121,7 +121,7 @@ def update_decoders(
         held = {part.removeprefix(f"{name}.") for part in fixed}
         decoder.update(trials.values[name], *beliefs.features(decoder), ridge, held, floor)
 
-# %% ../nbs/31_mstep.ipynb #87f83200
+# %% ../nbs/31_mstep.ipynb #5f0a0b84
 def elbo(model: Model, beliefs: Beliefs, trials: Trials, sums: Sums | None = None) -> float:
     """The evidence lower bound, summed over all steps."""
     sums, prior = sums or expected_sums(beliefs, trials), model.initial(trials)

@@ -17,7 +17,7 @@ from scipy.optimize import linprog
 from ._lyapunov import jacobian
 from ._plrnn import PLRNN, as_plrnn, check_count
 
-# %% ../nbs/61_orbits.ipynb #47e2ed62
+# %% ../nbs/61_orbits.ipynb #0943495e
 @dataclass(frozen=True)
 class Orbit:
     """A fixed point or cycle: its `points` (period, M), and the `eigenvalues` (M,) of one whole turn."""
@@ -42,7 +42,7 @@ class Orbits(list[Orbit]):
 
     complete = True
 
-
+# %% ../nbs/61_orbits.ipynb #a771eff1
 def _on_continuum(maps: np.ndarray, shifts: np.ndarray, pattern: np.ndarray) -> np.ndarray:
     """A solution (M,) inside a singular region, or NaN."""
     sign, size = np.where(pattern, -1.0, 1.0).ravel(), pattern.shape[1]
@@ -91,7 +91,7 @@ def _collect(plrnn: PLRNN, patterns: np.ndarray, found: Orbits) -> np.ndarray:
             found.append(Orbit(orbit, np.linalg.eigvals(turn), not singular[region]))
     return points > 0
 
-# %% ../nbs/61_orbits.ipynb #a0d9bbb3
+# %% ../nbs/61_orbits.ipynb #494a6385
 def _find(plrnn: PLRNN, period: int, states: Any, n_starts: int, random_state: Any) -> Orbits:
     plrnn = as_plrnn(plrnn)
     check_count("period", period)

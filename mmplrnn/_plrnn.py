@@ -14,7 +14,7 @@ from numba import njit
 
 from ._trials import check_inputs
 
-# %% ../nbs/10_plrnn.ipynb #9f0b7390
+# %% ../nbs/10_plrnn.ipynb #6888b57d
 @njit(cache=__name__ != "__main__")
 def iterate(A: np.ndarray, W: np.ndarray, h: np.ndarray, start: np.ndarray, drive: np.ndarray) -> np.ndarray:
     """States (T, M) from `start`, with `drive[t]` added to step t > 0. NaN from a divergence on."""
@@ -49,7 +49,7 @@ def check_count(name: str, value: Any, least: int = 1) -> None:
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
 
-# %% ../nbs/10_plrnn.ipynb #6888b57d
+# %% ../nbs/10_plrnn.ipynb #8bbcf49d
 class PLRNN:
     """Eq. 1: `A` (M,), `W` (M, M), `h` (M,), and optionally `F` (M, K), `Sigma` (M,) and `mu0` (M,)."""
 
@@ -110,7 +110,7 @@ class PLRNN:
             warnings.warn(message, RuntimeWarning, stacklevel=2)
         return states
 
-# %% ../nbs/10_plrnn.ipynb #8bbcf49d
+# %% ../nbs/10_plrnn.ipynb #b84528f4
 def as_plrnn(value: Any) -> PLRNN:
     """A PLRNN itself, or the dynamics of a fitted model."""
     if not isinstance(dynamics := getattr(value, "dynamics_", value), PLRNN):

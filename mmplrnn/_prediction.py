@@ -14,7 +14,7 @@ import numpy as np
 from ._decoder import Decoder
 from ._plrnn import PLRNN
 
-# %% ../nbs/43_prediction.ipynb #a96e4b29
+# %% ../nbs/43_prediction.ipynb #2a09fec2
 def decode(decoder: Decoder, states: np.ndarray) -> np.ndarray:
     """The predictors (..., K) at `states` (..., M)."""
     return decoder.predictors(np.maximum(states, 0) if decoder.rectified else states)

@@ -14,7 +14,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-# %% ../nbs/20_products.ipynb #bf754162
+# %% ../nbs/20_products.ipynb #b0618040
 @intrinsic
 def _tile(typing: Any, left: Any, right: Any, out: Any, rows: Any, columns: Any) -> Any:
     def write(context: Any, code: Any, signature: Any, values: Any) -> None:
@@ -44,7 +44,7 @@ def _tile(typing: Any, left: Any, right: Any, out: Any, rows: Any, columns: Any)
     if right.layout == out.layout == "C" and left.dtype == right.dtype == out.dtype == types.float64:
         return types.void(left, right, out, rows, columns), write
 
-# %% ../nbs/20_products.ipynb #80cc0c2e
+# %% ../nbs/20_products.ipynb #6c01d109
 @njit(cache=__name__ != "__main__")
 def product(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """Set `out` (I, J) to `left` (I, K) times a contiguous `right` (K, J). It must not be one of them."""

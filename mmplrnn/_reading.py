@@ -18,7 +18,7 @@ import pandas as pd
 
 from ._tables import decimal_mark, match_name, parse_column, plain_name, read_cells
 
-# %% ../nbs/05_reading.ipynb #a8b6ce16
+# %% ../nbs/05_reading.ipynb #c84e9c0a
 def _as_times(values: np.ndarray, name: str) -> np.ndarray:
     if values.dtype.kind in "iuf":
         return values.astype(float)
@@ -87,7 +87,7 @@ def _arrange(
                 one[name][steps] = array
     return trials
 
-# %% ../nbs/05_reading.ipynb #8d1ba9aa
+# %% ../nbs/05_reading.ipynb #6be28e65
 def _variables(path: Path) -> dict[str, Any]:
     if path.suffix.lower() == ".npz":
         try:
@@ -142,7 +142,7 @@ def _lookup(node: Any, parts: list[str], source: str) -> list[np.ndarray]:
         )
     return [np.atleast_1d(node.astype(str) if getattr(node, "dtype", np.dtype(float)).kind == "S" else node)]
 
-# %% ../nbs/05_reading.ipynb #6be28e65
+# %% ../nbs/05_reading.ipynb #a7a5a287
 def _time_first(
     arrays: dict[str, list[np.ndarray]], time_axis: int | None, prefer_first: bool, source: str
 ) -> dict[str, list[np.ndarray]]:
@@ -180,7 +180,7 @@ def _time_first(
     )
     return {name: options[name][lengths] for name in arrays}
 
-
+# %% ../nbs/05_reading.ipynb #44d527bc
 def read(
     path: str | os.PathLike,
     columns: Mapping[str, str | Sequence[str]],

@@ -26,7 +26,7 @@ from .settings import EM
 
 SEARCH_STEPS = 3000  # the most time steps that the search and the judge look at
 
-# %% ../nbs/39_search.ipynb #48adad6b
+# %% ../nbs/39_search.ipynb #5670065c
 class Candidate(NamedTuple):
     """A model and its states (T, M). `sketch` holds the states (T, D) of the sketch that it came from."""
 
@@ -37,7 +37,7 @@ class Candidate(NamedTuple):
     verdict: Verdict
     sketch: np.ndarray | None = None
 
-
+# %% ../nbs/39_search.ipynb #eaa2cf88
 class Search(NamedTuple):
     """Makes and ranks the candidates for one data set."""
 
@@ -105,7 +105,7 @@ def prepare_search(decoders: dict[str, Decoder], trials: Trials, size: int, sett
     signals = find_signals(decoders, trials.take(trials.spread(SEARCH_STEPS)))
     return Search(decoders, signals, signals.states(3), size, settings)
 
-# %% ../nbs/39_search.ipynb #cab3fc0a
+# %% ../nbs/39_search.ipynb #0e0c1992
 def run_search(search: Search, rng: np.random.Generator, n_jobs: int) -> Iterator[Fit]:
     """Yield the best candidate so far."""
     settings, found = search.settings, []
@@ -141,7 +141,7 @@ def run_search(search: Search, rng: np.random.Generator, n_jobs: int) -> Iterato
         ]
         yield from collect(restarts, 0.35, 0.9)
 
-# %% ../nbs/39_search.ipynb #160893f6
+# %% ../nbs/39_search.ipynb #ffb7aa52
 def polish(search: Search, fit: Fit, trials: Trials) -> Iterator[Fit]:
     """Continue from the chosen candidate by EM, and yield the best fit so far."""
     settings, steps = search.settings, trials.spread(SEARCH_STEPS)

@@ -18,7 +18,7 @@ from ._field import Field, feedback, lift, random_hinges, regress_field, restate
 from ._trials import Trials
 from ._tridiagonal import Factor
 
-# %% ../nbs/36_sketch.ipynb #17a6177b
+# %% ../nbs/36_sketch.ipynb #d3c87179
 class Penalty(NamedTuple):
     """Gaussian priors with this `precision` (P,) on a field's parameters, and `stiffness` on its feedback."""
 
@@ -65,7 +65,7 @@ class _Local(NamedTuple):
     gradient: np.ndarray
     root: Factor
 
-# %% ../nbs/36_sketch.ipynb #ab6f6e1d
+# %% ../nbs/36_sketch.ipynb #8778e2cd
 class _Landscape(NamedTuple):
     """The objective while the decoders and the noise stand still."""
 
@@ -139,7 +139,7 @@ class _Landscape(NamedTuple):
             there.root.log_det - local.root.log_det
         ) / 2
 
-# %% ../nbs/36_sketch.ipynb #c12e1a2c
+# %% ../nbs/36_sketch.ipynb #f1e69e8e
 class Sketch:
     """A field with its own decoders and `states` (T, D), which will become a PLRNN of `size` units."""
 

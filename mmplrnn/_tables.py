@@ -74,7 +74,7 @@ def _readings(path: Path, encoding: str | None, sheet: str | None) -> dict[str, 
         for mark in ";\t,| "
     }
 
-
+# %% ../nbs/04_tables.ipynb #50101d59
 def plain_name(name: Any) -> str:
     """A name without differences of case, spacing or Unicode form."""
     return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().replace("\u200b", "").split()).lstrip(
@@ -95,7 +95,7 @@ def match_name(name: str, known: Sequence[Any], source: str) -> int:
         )
     return found[0]
 
-# %% ../nbs/04_tables.ipynb #50101d59
+# %% ../nbs/04_tables.ipynb #6849e353
 def _find_header(
     readings: dict[str, Any], names: list[str], source: str, sheets: bool
 ) -> tuple[str, int, list[Any]]:
@@ -116,7 +116,7 @@ def _find_header(
         )
     return max(found, key=lambda one: (one[0] != " ", len(one[2])))
 
-
+# %% ../nbs/04_tables.ipynb #6666188a
 def read_cells(
     path: Path, names: list[str], encoding: str | None, sheet: str | None, keyed: bool
 ) -> tuple[pd.DataFrame, str]:
@@ -168,7 +168,7 @@ def read_cells(
         )
     return table[positions].set_axis(names, axis=1), "" if sheets else key
 
-# %% ../nbs/04_tables.ipynb #6849e353
+# %% ../nbs/04_tables.ipynb #c5f35231
 _NO_LABEL = {"", "na", "n/a", "nan", "#n/a", "<na>", "null", "#nv"}
 _NO_NUMBER = _NO_LABEL | {
     "none",
@@ -208,7 +208,7 @@ def decimal_mark(cells: pd.DataFrame, delimiter: str, source: str) -> str:
         f"The decimal mark in {source} is unclear, from values such as {list((sure or unsure).values())}. Pass decimal='.' or decimal=','."
     )
 
-
+# %% ../nbs/04_tables.ipynb #84330d32
 def _number(cell: Any, decimal: str) -> float | None:
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, int | float) else None

@@ -57,7 +57,7 @@ class Trials:
         starts = np.linspace(0, len(self) - width, n_windows).astype(int)
         return np.unique(starts[:, None] + np.arange(width))
 
-# %% ../nbs/03_trials.ipynb #cda54259
+# %% ../nbs/03_trials.ipynb #1b433c8d
 def suggest(name: Any, known: Iterable[Any]) -> str:
     """A sentence that offers the nearest of the `known` names."""
     names = [str(option) for option in known]
@@ -98,7 +98,7 @@ def as_dicts(data: Any, names: Sequence[str]) -> list[dict[str, Any]]:
         raise ValueError("The list of trials is empty. Give at least one.")
     return trials
 
-# %% ../nbs/03_trials.ipynb #1b433c8d
+# %% ../nbs/03_trials.ipynb #773eed2c
 def check_inputs(inputs: Any, n_steps: int, n_inputs: int | None, where: str = "`inputs`") -> np.ndarray:
     """Inputs as (n_steps, K). `n_inputs` is the K that a fitted model expects."""
     if inputs is None:

@@ -13,7 +13,7 @@ from numba import njit
 
 from ._products import product, transpose
 
-# %% ../nbs/21_tridiagonal.ipynb #c5165a50
+# %% ../nbs/21_tridiagonal.ipynb #313749cb
 @njit(cache=__name__ != "__main__", fastmath={"reassoc", "contract"}, error_model="numpy")
 def _invert_cholesky(block: np.ndarray, rows: np.ndarray, pivot_row: np.ndarray) -> float:
     """Replace `block` by the inverse of its Cholesky factor, and return its log-determinant.
@@ -55,7 +55,7 @@ def _factor(diagonal: np.ndarray, lower: np.ndarray) -> float:
         log_det += _invert_cholesky(block, rows, pivot_row)
     return log_det
 
-# %% ../nbs/21_tridiagonal.ipynb #6989a966
+# %% ../nbs/21_tridiagonal.ipynb #a0bb2ad4
 @njit(cache=__name__ != "__main__", fastmath={"reassoc", "contract"})
 def _forward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> np.ndarray:
     result, size = target.copy(), target.shape[1]
@@ -116,7 +116,7 @@ def _selected_inverse(inverse: np.ndarray, coupling: np.ndarray, cov: np.ndarray
             block.flat[i] = own.flat[i] + passed.flat[i]
     cross[0] = 0
 
-# %% ../nbs/21_tridiagonal.ipynb #a0bb2ad4
+# %% ../nbs/21_tridiagonal.ipynb #c404b14c
 class Factor(NamedTuple):
     """The Cholesky factor L of a block-tridiagonal matrix H, as blocks (T, M, M), and log det H."""
 

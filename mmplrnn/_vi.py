@@ -25,7 +25,7 @@ from ._search import SEARCH_STEPS, fit_em, prepare_search
 from ._trials import Trials
 from .settings import VI, PaperVI
 
-# %% ../nbs/42_vi.ipynb #2b95adfd
+# %% ../nbs/42_vi.ipynb #5b6f1908
 def _parameter(value: np.ndarray) -> nn.Parameter:
     return nn.Parameter(torch.tensor(value, dtype=torch.float64), requires_grad=value.size > 0)
 
@@ -56,7 +56,7 @@ class _Readout(nn.Module):
         decoder.offset = self.predictors(torch.zeros_like(self.centre)).numpy()
         return decoder
 
-
+# %% ../nbs/42_vi.ipynb #02554d31
 class Generator(nn.Module):
     """A trainable copy of a `model`. One with the paper's prior keeps its offsets at zero."""
 
@@ -101,7 +101,7 @@ class Generator(nn.Module):
             dynamics, {name: part.export() for name, part in zip(self.names, self.readouts)}, self.prior
         )
 
-# %% ../nbs/42_vi.ipynb #88b0c503
+# %% ../nbs/42_vi.ipynb #7ea89eff
 @contextmanager
 def _torch_session(seed: int = 0) -> Iterator[None]:
     """One thread and a private random stream, with the user's own settings put back afterwards."""
@@ -168,7 +168,7 @@ def encode(weights: dict[str, np.ndarray], model: Model, trials: Trials) -> Beli
         encoder.load_state_dict({name: torch.tensor(value) for name, value in weights.items()})
         return encoder.beliefs(blocks, trials.first)
 
-# %% ../nbs/42_vi.ipynb #ffdae40d
+# %% ../nbs/42_vi.ipynb #11f36bab
 def _rounds(n_iter: int, n_rounds: int) -> list[int]:
     return [len(part) for part in np.array_split(np.arange(n_iter), min(n_rounds, n_iter))]
 
@@ -200,7 +200,7 @@ def fit_paper_vi(
             model.prior = diffuse_prior(beliefs.mean, beliefs.variance.mean(0))
             yield Fit(model, beliefs.mean, number / len(rounds), history, encoder=trainer.weights())
 
-
+# %% ../nbs/42_vi.ipynb #00ea7ad7
 def _warm_trainer(start: Fit, trials: Trials, n_window: int, rng: np.random.Generator) -> Trainer:
     centre, now = start.states.mean(0), np.flatnonzero(~trials.first)
     scale = np.sqrt(start.states.var(0) + start.model.dynamics.Sigma)

@@ -70,7 +70,7 @@ def lstm_forecasts(
                 forecasts.append((fed := readout(output[-1:])).numpy())
     return np.reshape(forecasts, (-1, n_steps, series.shape[1])).astype(float)
 
-# %% ../nbs/66_baselines.ipynb #b2b44c71
+# %% ../nbs/66_baselines.ipynb #43987ec4
 def classifier_predictions(
     signals: list[np.ndarray], labels: list[np.ndarray], held_out: np.ndarray
 ) -> dict[str, np.ndarray]:

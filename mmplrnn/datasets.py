@@ -32,7 +32,7 @@ def simulated_subject(seed: int = 0) -> dict[str, np.ndarray]:
     bold = response + noise[:, 1:] + 2 * noise[:, :1]
     return {"bold": (bold - bold.mean(0)) / bold.std(0), "stage": np.array(STAGES)[codes]}
 
-# %% ../nbs/06_datasets.ipynb #b1bfcde8
+# %% ../nbs/06_datasets.ipynb #0ffa19d1
 def _download() -> Path:
     import pooch
 
@@ -64,7 +64,7 @@ def load_fmri(path: str | os.PathLike | None = None) -> list[dict[str, np.ndarra
         for bold, codes in pairs
     ]
 
-# %% ../nbs/06_datasets.ipynb #97227901
+# %% ../nbs/06_datasets.ipynb #6be3bd0d
 def _notebooks() -> Path:
     package = Path(str(files("mmplrnn")))
     return package / "notebooks" if (package / "notebooks").is_dir() else package.parent / "nbs"

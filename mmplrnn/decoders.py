@@ -28,7 +28,7 @@ _all_ = [
     "Ordinal",
 ]
 
-# %% ../nbs/15_families.ipynb #f6ecda33
+# %% ../nbs/15_families.ipynb #d0366dc1
 _FAMILIES: dict[str, type[Decoder]] = {
     "gaussian": Gaussian,
     "categorical": Categorical,

@@ -21,7 +21,7 @@ from ._plrnn import PLRNN, check_count
 
 _all_ = ["binned_kl", "mixture_kl", "power_spectrum", "spectral_distance"]
 
-# %% ../nbs/64_metrics.ipynb #a972a140
+# %% ../nbs/64_metrics.ipynb #fc56f4df
 def _ahead(plrnn: PLRNN, states: np.ndarray, n_steps: int, inputs: Any) -> Iterator[tuple[int, np.ndarray]]:
     check_count("n_steps", n_steps)
     if n_steps >= len(states):
@@ -60,7 +60,7 @@ def n_step_mse(model: MMPLRNN, data: Any, modality: str, n_steps: int = 15, inpu
         ]
     )
 
-# %% ../nbs/64_metrics.ipynb #70ea2c96
+# %% ../nbs/64_metrics.ipynb #805c30e2
 def rolling_forecasts(
     model: MMPLRNN,
     data: Any,
@@ -120,7 +120,7 @@ def forecast_mse(
         stride,
     )
 
-# %% ../nbs/64_metrics.ipynb #5c2c2780
+# %% ../nbs/64_metrics.ipynb #5d6f0c2e
 def _cross_modal(model: MMPLRNN, data: Any, modality: str, inputs: Any) -> tuple[np.ndarray, np.ndarray]:
     if modality not in model.classes_:
         raise ValueError(f"{modality!r} is not a modality of labels. Choose from {list(model.classes_)}.")

@@ -98,7 +98,7 @@ def attractor(
         entries["fixed points"] = ax.plot(*points[:, pair].T, "X", color=_COLOURS[3])[0]
     return _finish(ax, names[pair[0]], names[pair[1]], entries)
 
-
+# %% ../nbs/65_plots.ipynb #f875401b
 def posterior(
     model: MMPLRNN,
     data: Any,
@@ -133,7 +133,7 @@ def posterior(
             )
     return _finish(ax, "time step", name, entries)
 
-
+# %% ../nbs/65_plots.ipynb #b2617614
 def forecast(
     model: MMPLRNN,
     data: Any,
@@ -178,7 +178,7 @@ def latent_states(states: np.ndarray, labels: Any, ax: Axes | None = None) -> Ax
     }
     return _finish(ax, *names, dots)
 
-# %% ../nbs/65_plots.ipynb #95d2b032
+# %% ../nbs/65_plots.ipynb #09c4b7e9
 def spectra(
     runs: Mapping[str, Any], dt: float = 1.0, smoothing: float = 0.002, ax: Axes | None = None
 ) -> Axes:

@@ -105,7 +105,7 @@ def _figures(model: MMPLRNN, trial: Any, inputs: Any, names: dict[str, list[str]
         )
     return "".join(images)
 
-
+# %% ../nbs/68_report.ipynb #3ea6c064
 def _rough_period(points: np.ndarray) -> int | None:
     """The first lag at which a run (P, M) comes back close to itself, if there is one."""
     points = points[:3000] - points[:3000].mean(0)
@@ -141,7 +141,7 @@ def _dynamics(model: MMPLRNN) -> str:
 def _html(table: pd.DataFrame) -> str:
     return str(table.to_html(index=False, border=0, float_format="{:.3g}".format)) if len(table) else ""
 
-# %% ../nbs/68_report.ipynb #2e75c2d9
+# %% ../nbs/68_report.ipynb #b9819b25
 def write_report(
     model: MMPLRNN,
     data: Any,

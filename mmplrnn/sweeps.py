@@ -91,7 +91,7 @@ def _workers(n_jobs: int, scheduler: str | None) -> Iterator[joblib.Parallel]:
     with distributed.Client(scheduler), joblib.parallel_config(backend="dask"):
         yield joblib.Parallel(-1, return_as="generator_unordered", batch_size=1, pre_dispatch="all")
 
-
+# %% ../nbs/70_sweeps.ipynb #f70d08be
 def sweep(
     function: Callable[..., Any],
     grid: Mapping[str, Any] | Sequence[Mapping[str, Any]],

@@ -111,7 +111,7 @@ def van_der_pol(
     """The van der Pol limit cycle (μ = 2), in two variables."""
     return _record("van_der_pol", 2, n_steps, noise_variance, dt, seed)
 
-# %% ../nbs/01_systems.ipynb #701bd168
+# %% ../nbs/01_systems.ipynb #bc13fda3
 def double_well(
     n_trials: int = 10, n_steps: int = 100, noise_variance: float = 0.1, dt: float = 0.15, seed: int = 0
 ) -> list[Recording]:

@@ -19,8 +19,9 @@ jobs:
           python-version: "3.11"
       - uses: quarto-dev/quarto-actions/setup@v2
       - run: pip install -e ".[dev]"
-      - name: Move the manual inside the book, whose root is nbs/
+      - name: Show the exported code, and move the manual inside the book, whose root is nbs/
         run: |
+          sed -i 's/"#| export\\n"/"#| exports\\n"/' nbs/*.ipynb
           cp -r docs nbs/docs
           sed -i 's#(\.\./docs/#(docs/#g' nbs/*.ipynb
           sed -i 's#(\.\./nbs/#(../#g' nbs/docs/*.md
