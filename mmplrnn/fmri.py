@@ -28,9 +28,10 @@ _BASELINES: dict[str, Any] = {
 def fit_subject(
     trials: list[dict[str, np.ndarray]], model: str = "mm", method: Any = "em", seed: int = 0
 ) -> MMPLRNN:
-    """Fit 20 units to BOLD and stages ("mm") or to BOLD alone ("uni"). `method` may also be "close fit"."""
+    """Fit 20 units to BOLD and stages ("mm") or to BOLD alone ("uni"). `method` may also be "close fit" or "closer fit"."""
     families = {"mm": {"bold": "gaussian", "stage": "categorical"}, "uni": {"bold": "gaussian"}}[model]
-    settings = PaperEM(n_starts=10, ridge=30, bounded=True) if method == "close fit" else method
+    n_starts = {"close fit": 3, "closer fit": 10}.get(method) if isinstance(method, str) else None
+    settings = PaperEM(n_starts=n_starts, ridge=30, bounded=True) if n_starts else method
     return MMPLRNN(families, 20, settings, seed, verbose=False).fit(
         [{name: trial[name] for name in families} for trial in trials]
     )
