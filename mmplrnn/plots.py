@@ -223,7 +223,7 @@ def cumulative_kl(scores: Mapping[str, Any], ax: Axes | None = None) -> Axes:
     }
     return _finish(ax, "state-space divergence", "share of runs", _curves(curves, ax, drawstyle="steps-post"))
 
-
+# %% ../nbs/65_plots.ipynb #43c8e421
 def confusion(counts: Any, ax: Axes | None = None) -> Axes:
     """A confusion matrix (K, K), best given as a DataFrame, as shares of each true label."""
     ax, table = _axes(ax), pd.DataFrame(counts)
