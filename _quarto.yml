@@ -23,6 +23,7 @@ website:
           - 04_tables.ipynb
           - 05_reading.ipynb
           - 06_datasets.ipynb
+          - 07_limits.ipynb
       - section: Model
         contents:
           - 10_plrnn.ipynb

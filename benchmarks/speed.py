@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 
 from mmplrnn import MMPLRNN, analysis
 from mmplrnn._checks import prepare
-from mmplrnn._em import Climb, random_model
+from mmplrnn._fitting.em import Climb, random_model
 from mmplrnn.systems import lorenz
 
 FAMILIES = {"x": "gaussian", "orthant": "categorical"}
@@ -98,7 +98,7 @@ def fitting() -> None:
 def variational() -> None:
     import torch
 
-    from mmplrnn._vi import Trainer
+    from mmplrnn._fitting.vi import Trainer
 
     def gradient_pass(trainer: Trainer) -> None:
         trainer.elbo().backward()

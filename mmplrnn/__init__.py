@@ -9,10 +9,10 @@ __all__ = ['MMPLRNN', 'PLRNN', 'FitWarning', 'load', 'read']
 from importlib import import_module
 from types import ModuleType
 
-from ._checks import FitWarning
+from ._data.checks import FitWarning
+from ._data.reading import read
 from ._estimator import MMPLRNN, load
-from ._plrnn import PLRNN
-from ._reading import read
+from .dynamics._plrnn import PLRNN
 
 __version__ = "0.1.0"
 _all_ = ["MMPLRNN", "PLRNN", "FitWarning", "load", "read"]

@@ -18,10 +18,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from ._decoder import Decoder
-from ._layouts import Layout
-from ._plrnn import PLRNN
+from ._data.layouts import Layout
 from .decoders import _FAMILIES
+from .decoders._decoder import Decoder
+from .dynamics._plrnn import PLRNN
 from .settings import _METHODS
 
 FORMAT_VERSION = 1

@@ -15,10 +15,11 @@ from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import f1_score
 
-from ._checks import FitWarning, prepare
+from ._checks import prepare
+from ._data.checks import FitWarning
+from ._data.layouts import observed_mean
+from ._data.trials import Trials
 from ._estimator import MMPLRNN
-from ._layouts import observed_mean
-from ._trials import Trials
 from .baselines import mean_forecasts, ridge_forecasts
 from .metrics import cross_modal_f1, horizon_mse, rolling_forecasts
 

@@ -13,7 +13,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.spatial.distance import cdist
 from scipy.special import logsumexp
 
-from ._layouts import as_table
+from ._data.layouts import as_table
 
 # %% ../nbs/23_distances.ipynb #cb832227
 def _pair(true: Any, generated: Any) -> tuple[np.ndarray, np.ndarray]:

@@ -20,17 +20,18 @@ from sklearn.exceptions import NotFittedError
 from tqdm import tqdm
 
 from ._archive import read_archive, write_archive
-from ._checks import FitWarning, check_memory, check_support, diagnose, prepare
-from ._decoder import Decoder
-from ._em import Fit, fit_paper_em, single_threaded
-from ._estep import Beliefs, Model, Prior, infer_states
-from ._layouts import Layout
-from ._mstep import elbo
-from ._plrnn import PLRNN, check_count
-from ._prediction import average, decode, future_draws, posterior_draws
-from ._search import SEARCH_STEPS, fit_em, prepare_search
-from ._trials import Trials, check_inputs, gather, holds_trials
+from ._checks import check_support, diagnose, prepare
+from ._data.checks import FitWarning, check_count, check_memory
+from ._data.layouts import Layout
+from ._data.trials import Trials, check_inputs, gather, holds_trials
+from ._fitting.em import Fit, fit_paper_em, single_threaded
+from ._fitting.mstep import elbo
+from ._fitting.search import SEARCH_STEPS, fit_em, prepare_search
+from ._inference.prediction import average, decode, future_draws, posterior_draws
+from ._inference.smoother import Beliefs, Model, Prior, infer_states
 from .decoders import Bernoulli
+from .decoders._decoder import Decoder
+from .dynamics._plrnn import PLRNN
 from .settings import EM, VI, PaperEM, PaperVI, _resolve
 
 # %% ../nbs/52_estimator.ipynb #592bb381
@@ -53,7 +54,7 @@ def _variational() -> Any:
         raise ImportError(
             "Variational inference needs torch. Install the extra: pip install 'mmplrnn[vi]'"
         ) from error
-    return import_module("mmplrnn._vi")
+    return import_module("mmplrnn._fitting.vi")
 
 
 def _fitter(settings: Any) -> Any:

@@ -14,10 +14,11 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import confusion_matrix, f1_score
 
+from ._data.checks import check_count
+from ._data.layouts import as_table
 from ._distances import binned_kl, mixture_kl, power_spectrum, spectral_distance
 from ._estimator import MMPLRNN
-from ._layouts import as_table
-from ._plrnn import PLRNN, check_count
+from .dynamics._plrnn import PLRNN
 
 _all_ = ["binned_kl", "mixture_kl", "power_spectrum", "spectral_distance"]
 

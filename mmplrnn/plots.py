@@ -16,9 +16,9 @@ import pandas as pd
 import seaborn as sns
 from matplotlib.axes import Axes
 
+from ._data.layouts import as_table
 from ._estimator import MMPLRNN
-from ._layouts import as_table
-from ._prediction import posterior_draws
+from ._inference.prediction import posterior_draws
 from .analysis import fisher_subspace
 from .metrics import power_spectrum
 

@@ -22,10 +22,10 @@ from scipy.signal import find_peaks
 from . import analysis, plots
 from ._archive import atomic_file
 from ._assessment import assess
-from ._checks import FitWarning
+from ._data.checks import FitWarning
+from ._data.layouts import as_table
+from ._data.trials import holds_trials
 from ._estimator import MMPLRNN
-from ._layouts import as_table
-from ._trials import holds_trials
 
 # %% ../nbs/68_report.ipynb #b923aedf
 def _inert(cell: Any) -> Any:

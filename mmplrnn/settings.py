@@ -9,8 +9,9 @@ __all__ = ['EM', 'PaperEM', 'VI', 'PaperVI']
 from dataclasses import dataclass, fields
 from typing import Any
 
-from ._plrnn import PLRNN, check_count
-from ._trials import suggest
+from ._data.checks import check_count
+from ._data.trials import suggest
+from .dynamics._plrnn import PLRNN
 
 # %% ../nbs/32_settings.ipynb #780abd25
 _PARAMETERS = ("A", "W", "h", "F", "Sigma", "mu0", "weights", "offset", "shape")

@@ -11,8 +11,8 @@ from sklearn.exceptions import NotFittedError
 
 from mmplrnn import MMPLRNN, PLRNN, FitWarning, _search, load
 from mmplrnn._checks import diagnose
-from mmplrnn._judge import Verdict
-from mmplrnn._trials import Trials
+from mmplrnn._data.trials import Trials
+from mmplrnn._fitting.free_run import Verdict
 from mmplrnn.decoders import Decoder, Ordinal
 from mmplrnn.experiments import run_case
 from mmplrnn.metrics import binned_kl

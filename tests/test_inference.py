@@ -7,12 +7,12 @@ from scipy.linalg import block_diag
 from test_decoders import make
 
 from mmplrnn import PLRNN
-from mmplrnn._autograd import LogLikelihood, NaturalForm, SolveAndLogDet
-from mmplrnn._estep import Beliefs, Model, Objective, laplace_step, smoothed_step
-from mmplrnn._field import Field, feedback, restate
-from mmplrnn._mstep import elbo, expected_sums, update_dynamics
-from mmplrnn._trials import Trials
-from mmplrnn._vi import Trainer
+from mmplrnn._data.trials import Trials
+from mmplrnn._fitting.field import Field, feedback, restate
+from mmplrnn._fitting.mstep import elbo, expected_sums, update_dynamics
+from mmplrnn._fitting.vi import Trainer
+from mmplrnn._inference.autograd import LogLikelihood, NaturalForm, SolveAndLogDet
+from mmplrnn._inference.smoother import Beliefs, Model, Objective, laplace_step, smoothed_step
 from mmplrnn.decoders import _FAMILIES
 
 

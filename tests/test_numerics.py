@@ -4,9 +4,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from mmplrnn._moments import relu_covariance, relu_moments
-from mmplrnn._products import product
-from mmplrnn._tridiagonal import factor
+from mmplrnn._linalg.moments import relu_covariance, relu_moments
+from mmplrnn._linalg.products import product
+from mmplrnn._linalg.tridiagonal import factor
 from mmplrnn.metrics import binned_kl, mixture_kl, power_spectrum, spectral_distance
 
 

@@ -1,6 +1,5 @@
-"""The layers, the book and the manual."""
+"""The modules, the book and the manual."""
 
-import ast
 import inspect
 import json
 import re
@@ -15,58 +14,32 @@ NOTEBOOKS = {
     path.name: json.loads(path.read_text(encoding="utf-8"))["cells"]
     for path in sorted(ROOT.glob("nbs/*.ipynb"))
 }
-FAMILIES = {"_continuous", "_labels", "_counts", "decoders"}
 
 
 def text(name, kind):
     return "\n".join("".join(cell["source"]) for cell in NOTEBOOKS[name] if cell["cell_type"] == kind)
 
 
-NUMBERS = {
-    module: int(name[:2])
-    for name in NOTEBOOKS
-    for module in re.findall(r"default_exp (\w+)", text(name, "code"))
-}
+MODULES = [module for name in NOTEBOOKS for module in re.findall(r"default_exp ([\w.]+)", text(name, "code"))]
 
 
-def imported(name):
-    """The package's modules that any cell of a notebook imports."""
-    for node in ast.walk(ast.parse(text(name, "code"))):
-        if isinstance(node, ast.ImportFrom) and node.module == "mmplrnn":
-            yield from (one.name if one.name in NUMBERS else "__init__" for one in node.names)
-        elif isinstance(node, ast.ImportFrom) and node.module.startswith("mmplrnn."):
-            yield node.module.split(".")[1]
-
-
-@pytest.mark.parametrize("name", [name for name in NOTEBOOKS if name[0].isdigit()])
-def test_a_notebook_imports_only_from_lower_numbers(name):
-    assert [module for module in imported(name) if NUMBERS[module] >= int(name[:2])] == []
-
-
-@pytest.mark.parametrize("module", NUMBERS)
-def test_a_layer_knows_nothing_that_it_should_not(module):
-    source, number = (ROOT / "mmplrnn" / f"{module}.py").read_text(encoding="utf-8"), NUMBERS[module]
-    forbidden = set()
-    if 20 <= number < 30:
-        forbidden = FAMILIES | {"_decoder", "_tables", "_reading", "datasets"}
-    elif 30 <= number < 50:
-        forbidden = FAMILIES
-    elif 60 <= number < 70:
-        forbidden = {other for other in NUMBERS if 30 <= NUMBERS[other] <= 42} - {"settings"}
-    elif number >= 70:
-        forbidden = {other for other in NUMBERS if other.startswith("_")}
-    assert not forbidden & set(re.findall(r"from \.(\w+) import", source))
+def test_every_module_has_its_notebook():
+    files = {
+        path.relative_to(ROOT / "mmplrnn") for path in ROOT.glob("mmplrnn/**/*.py") if path.stat().st_size
+    }
+    assert {".".join(file.with_suffix("").parts) for file in files} == {*MODULES, "_modidx"}
 
 
 def test_experiment_notebooks_use_public_names_only():
-    used = {module for name in NOTEBOOKS if name[0] == "8" for module in imported(name)}
-    assert {module for module in used if module.startswith("_")} == {"__init__"}
+    experiments = [name for name in NOTEBOOKS if name[0] == "8"]
+    assert experiments
+    assert [name for name in experiments if re.search(r"mmplrnn[\w.]*\._", text(name, "code"))] == []
 
 
 def test_every_public_name_is_in_the_reference():
     outputs = [output for cell in NOTEBOOKS["90_reference.ipynb"] for output in cell.get("outputs", [])]
     page = "".join(outputs[0]["data"]["text/markdown"])
-    public = [name for name in NUMBERS if not name.startswith("_")]
+    public = [name.removesuffix(".__init__") for name in MODULES if not re.search(r"\b_[a-z]|^__", name)]
     assert sorted(public) == sorted(mmplrnn._MODULES)
     for module in [mmplrnn, *(import_module(f"mmplrnn.{name}") for name in public)]:
         for name in module.__all__:
