@@ -26,6 +26,7 @@ website:
           - 07_limits.ipynb
       - section: Model
         contents:
+          - 09_dynamics.ipynb
           - 10_plrnn.ipynb
           - 11_decoder.ipynb
           - 12_continuous.ipynb

@@ -18,12 +18,14 @@ from ._data.checks import check_count
 from ._data.layouts import as_table
 from ._distances import binned_kl, mixture_kl, power_spectrum, spectral_distance
 from ._estimator import MMPLRNN
-from .dynamics._plrnn import PLRNN
+from .dynamics._interface import Dynamics
 
 _all_ = ["binned_kl", "mixture_kl", "power_spectrum", "spectral_distance"]
 
 # %% ../nbs/64_metrics.ipynb #fc56f4df
-def _ahead(plrnn: PLRNN, states: np.ndarray, n_steps: int, inputs: Any) -> Iterator[tuple[int, np.ndarray]]:
+def _ahead(
+    plrnn: Dynamics, states: np.ndarray, n_steps: int, inputs: Any
+) -> Iterator[tuple[int, np.ndarray]]:
     check_count("n_steps", n_steps)
     if n_steps >= len(states):
         raise ValueError(f"{len(states)} steps are too few to look {n_steps} ahead. Lower n_steps.")
@@ -39,7 +41,7 @@ def _numeric(model: MMPLRNN, data: Any, modality: str) -> np.ndarray:
 
 
 def state_n_step_mse(
-    plrnn: PLRNN, states: np.ndarray, observed: np.ndarray, weights: np.ndarray, n_steps: int = 15
+    plrnn: Dynamics, states: np.ndarray, observed: np.ndarray, weights: np.ndarray, n_steps: int = 15
 ) -> np.ndarray:
     """(n_steps,) the paper's error for a bare PLRNN, its `states` (T, M), `observed` (T, N) and B = `weights` (N, M)."""
     return np.array(

@@ -20,7 +20,7 @@ from .._data.trials import Trials
 from .mstep import elbo, expected_sums, update_decoders, update_dynamics
 from .._inference.smoother import Beliefs, Model, diffuse_prior, laplace_step, smoothed_step
 from ..decoders._decoder import Decoder
-from ..dynamics._plrnn import PLRNN, iterate
+from ..dynamics._plrnn import PLRNN
 from ..settings import PaperEM
 
 # %% ../../nbs/33_paper_em.ipynb #94325b66
@@ -155,7 +155,7 @@ def _paper_run(model: Model, trials: Trials, settings: PaperEM) -> Fit:
 def _stays_near(fit: Fit, trials: Trials) -> bool:
     dynamics = fit.model.dynamics
     drive = np.resize(trials.inputs @ dynamics.F.T, (2000, dynamics.n_latent))
-    run = iterate(dynamics.A, dynamics.W, dynamics.h, dynamics.mu0 + drive[0], drive)
+    run = dynamics._run(dynamics.mu0 + drive[0], drive)
     return bool(np.abs(run).max() < 3 * np.abs(fit.states).max())
 
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..dynamics._plrnn import PLRNN, iterate
+from ..dynamics._interface import Dynamics
 
 # %% ../../nbs/38_judge.ipynb #5712656f
 def _density(points: np.ndarray, centres: np.ndarray, width: float) -> np.ndarray:
@@ -44,7 +44,7 @@ class Verdict(NamedTuple):
     diverged: bool
 
 
-def judge(dynamics: PLRNN, states: np.ndarray, view: np.ndarray, inputs: np.ndarray) -> Verdict:
+def judge(dynamics: Dynamics, states: np.ndarray, view: np.ndarray, inputs: np.ndarray) -> Verdict:
     """Run `dynamics` free and compare with its `states` (T, M), through the shared `view` (T, D)."""
     features = np.maximum(states, 0)
     centre, features = features.mean(0), features - features.mean(0)
@@ -56,7 +56,7 @@ def judge(dynamics: PLRNN, states: np.ndarray, view: np.ndarray, inputs: np.ndar
     runs = []
     for start, n_legs in zip(starts, (11, 1, 1, 1)):
         for _ in range(n_legs):
-            run = iterate(dynamics.A, dynamics.W, dynamics.h, start, drive)
+            run = dynamics._run(start, drive)
             if not np.abs(run[::7]).max() < limit:
                 return Verdict(np.inf, np.inf, True)
             start = run[-1]

@@ -12,7 +12,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from ..decoders._decoder import Decoder
-from ..dynamics._plrnn import PLRNN
+from ..dynamics._interface import Dynamics, colour
 
 # %% ../../nbs/43_prediction.ipynb #2a09fec2
 def decode(decoder: Decoder, states: np.ndarray) -> np.ndarray:
@@ -46,14 +46,14 @@ def average(decoders: dict[str, Decoder], draws: Iterable[np.ndarray]) -> dict[s
 
 
 def future_draws(
-    dynamics: PLRNN, mean: np.ndarray, cov: np.ndarray, inputs: np.ndarray, n_draws: int = 200
+    dynamics: Dynamics, mean: np.ndarray, cov: np.ndarray, inputs: np.ndarray, n_draws: int = 200
 ) -> np.ndarray:
     """Noisy runs (n_draws, n_steps, M) that follow a state with this `mean` and `cov`, under `inputs` (n_steps, K)."""
     rng = np.random.default_rng(0)
     states = mean + _mirrored((n_draws, len(mean)), rng) @ _root(cov).T
     runs = np.empty((len(states), len(inputs), len(mean)))
     for step, drive in enumerate(inputs):
-        states = dynamics.step(states, drive) + np.sqrt(dynamics.Sigma) * _mirrored(states.shape, rng)
+        states = dynamics.step(states, drive) + colour(dynamics.Sigma, _mirrored(states.shape, rng))
         runs[:, step] = states = states.clip(-1e30, 1e30)
     kept = np.abs(runs).max((1, 2)) < 1e6 * (1 + np.abs(mean).max())
     if not kept.all():

@@ -16,7 +16,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from ._attractors import Attractor, classify, find_attractors
 from ._lyapunov import jacobian, kaplan_yorke, largest_lyapunov, lyapunov_spectrum
 from ._orbits import Orbit, Orbits, cycles, fixed_points
-from ..dynamics._plrnn import PLRNN, as_plrnn
+from ..dynamics._interface import Dynamics, as_dynamics
 
 _all_ = [
     "Attractor",
@@ -41,9 +41,11 @@ def fisher_subspace(states: np.ndarray, labels: Any, n_components: int = 2) -> n
     return LinearDiscriminantAnalysis().fit(states[codes >= 0], codes[codes >= 0]).scalings_[:, :n_components]
 
 
-def reset_run(plrnn: PLRNN, states: np.ndarray, times: Any, inputs: np.ndarray | None = None) -> np.ndarray:
+def reset_run(
+    plrnn: Dynamics, states: np.ndarray, times: Any, inputs: np.ndarray | None = None
+) -> np.ndarray:
     """A free run (T, M) from `states[0]`, which is put back on `states[t]` at each of the `times`."""
-    plrnn = as_plrnn(plrnn)
+    plrnn = as_dynamics(plrnn)
     edges = np.unique(np.r_[0, np.asarray(times, dtype=int), len(states)])
     if edges[0] < 0 or edges[-1] > len(states):
         raise ValueError(f"The times must lie between 0 and {len(states) - 1}.")

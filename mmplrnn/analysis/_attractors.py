@@ -13,8 +13,8 @@ import numpy as np
 from scipy.spatial import cKDTree
 
 from .._data.checks import check_count, checked
-from ._lyapunov import jacobian, largest_lyapunov
-from ..dynamics._plrnn import PLRNN, as_plrnn, iterate
+from ._lyapunov import largest_lyapunov
+from ..dynamics._interface import Dynamics, as_dynamics
 
 # %% ../../nbs/62_attractors.ipynb #d7735a43
 @dataclass(frozen=True)
@@ -31,21 +31,22 @@ class Attractor:
     period: int | None = None
 
 
-def classify(plrnn: PLRNN, start: Any = None, n_steps: int = 50_000) -> Attractor:
+def classify(plrnn: Dynamics, start: Any = None, n_steps: int = 50_000) -> Attractor:
     """What the noise-free run from `start` (M,), by default μ0, settles on."""
-    plrnn = as_plrnn(plrnn)
+    plrnn = as_dynamics(plrnn)
     check_count("n_steps", n_steps, least=100)
     state, size = plrnn.mu0 if start is None else checked("start", start, (plrnn.n_latent,)), plrnn.n_latent
-    tail = iterate(plrnn.A, plrnn.W, plrnn.h, state, np.zeros((n_steps, size)))[n_steps // 2 :]
+    tail = plrnn._run(state, np.zeros((n_steps, size)))[n_steps // 2 :]
     escape, slack = Attractor("divergence", np.zeros((0, size)), np.inf), 1e-9 * (1 + np.abs(tail[-1]).max())
     if not np.isfinite(tail[-1]).all():
         return escape
     exponent = largest_lyapunov(plrnn, tail[0], len(tail))
     returns = np.flatnonzero(np.abs(tail[-2 : len(tail) // 2 : -1] - tail[-1]).max(1) < slack)
-    local = jacobian(plrnn, tail[-1])
-    one_region = ((tail > 0) == (tail[-1] > 0)).all()
+    active = plrnn._levels(tail) > 0
+    local, shift = plrnn._piece(active[-1])
+    one_region = (active == active[-1]).all()
     if one_region and np.abs(np.linalg.eigvals(local)).max() < 1 - 1e-10:
-        return Attractor("fixed point", np.linalg.solve(np.eye(size) - local, plrnn.h)[None], exponent, 1)
+        return Attractor("fixed point", np.linalg.solve(np.eye(size) - local, shift)[None], exponent, 1)
     if len(returns):
         period = int(returns[0]) + 1
         exponent = largest_lyapunov(plrnn, tail[-1], len(tail))  # the tail may have begun as chaos
@@ -65,10 +66,10 @@ def _same(one: Attractor, other: Attractor) -> bool:
 
 
 def find_attractors(
-    plrnn: PLRNN, starts: Any = None, n_starts: int = 20, n_steps: int = 50_000, random_state: Any = 0
+    plrnn: Dynamics, starts: Any = None, n_starts: int = 20, n_steps: int = 50_000, random_state: Any = 0
 ) -> list[Attractor]:
     """The distinct fates of up to `n_starts` runs from `starts` (S, M), or from random states about μ0."""
-    plrnn = as_plrnn(plrnn)
+    plrnn = as_dynamics(plrnn)
     if starts is None:
         starts = plrnn.mu0 + 2 * np.random.default_rng(random_state).standard_normal(
             (n_starts, plrnn.n_latent)

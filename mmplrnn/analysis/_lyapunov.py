@@ -13,13 +13,13 @@ import numpy as np
 from numba import njit
 
 from .._data.checks import check_count, checked
-from ..dynamics._plrnn import PLRNN, as_plrnn
+from ..dynamics._interface import Dynamics, as_dynamics
 
 # %% ../../nbs/60_lyapunov.ipynb #459c0a50
-def jacobian(plrnn: PLRNN, states: Any) -> np.ndarray:
+def jacobian(plrnn: Dynamics, states: Any) -> np.ndarray:
     """The Jacobians (..., M, M) at `states` (..., M)."""
-    plrnn = as_plrnn(plrnn)
-    return np.diag(plrnn.A) + plrnn.W * (np.asarray(states) > 0)[..., None, :]
+    plrnn = as_dynamics(plrnn)
+    return plrnn._jacobian(plrnn._levels(np.asarray(states)) > 0)
 
 
 @njit(cache=__name__ != "__main__", fastmath={"reassoc", "contract"})
@@ -39,42 +39,45 @@ def _orthogonalise(frame: np.ndarray, row: int) -> float:
 
 
 @njit(cache=__name__ != "__main__")
-def _stretches(
-    A: np.ndarray,
-    W: np.ndarray,
-    h: np.ndarray,
-    state: np.ndarray,
-    frame: np.ndarray,
-    n_steps: int,
-    burn_in: int,
-) -> tuple[np.ndarray, bool]:
-    totals, outgoing, spare = np.zeros(len(frame)), W.T.copy(), frame.copy()
-    diverged = False
-    for t in range(burn_in + n_steps):
-        frame[:] = frame * A + (frame * np.where(state > 0, 1.0, 0.0)) @ outgoing
-        state = A * state + np.maximum(state, 0.0) @ outgoing + h
-        size = np.abs(state).max()
-        if size > 1e100:  # far out, only the direction matters
-            state, diverged = state * (1e100 / size), True
+def _stretches(jacobians: np.ndarray, frame: np.ndarray, spare: np.ndarray) -> np.ndarray:
+    """Carry the rows of `frame` through the `jacobians` (T, M, M), and return the log of each stretch (T, rows)."""
+    logs = np.empty((len(jacobians), len(frame)))
+    for t in range(len(jacobians)):
+        frame[:] = frame @ jacobians[t].T
         for row in range(len(frame)):
             scale = np.abs(frame[row]).max()
             length = _orthogonalise(frame, row)
             if length <= 1e-14 * scale:  # flattened: carry on with any other direction
                 frame[row] = spare[row]
                 frame[row] /= _orthogonalise(frame, row) + 1e-300
-                totals[row] -= np.inf if t >= burn_in else 0
+                logs[t, row] = -np.inf
             else:
                 frame[row] /= length
-                totals[row] += np.log(length) if t >= burn_in else 0
-    return totals, diverged
+                logs[t, row] = np.log(length)
+    return logs
 
 # %% ../../nbs/60_lyapunov.ipynb #22fc3d1b
-def _exponents(plrnn: PLRNN, start: Any, n_steps: int, dt: float, burn_in: int, count: int) -> np.ndarray:
+_LEG = 500  # steps whose Jacobians are held at once
+_FAR = 1e15  # so far out, only the direction of a state matters
+
+
+def _exponents(plrnn: Dynamics, start: Any, n_steps: int, dt: float, burn_in: int, count: int) -> np.ndarray:
     check_count("n_steps", n_steps)
     check_count("burn_in", burn_in, least=0)
     state = plrnn.mu0 if start is None else checked("start", start, (plrnn.n_latent,))
     frame = np.linalg.qr(np.random.default_rng(0).standard_normal((plrnn.n_latent, count)))[0].T.copy()
-    totals, diverged = _stretches(plrnn.A, plrnn.W, plrnn.h, state, frame, n_steps, burn_in)
+    spare, totals = frame.copy(), np.zeros(count)
+    step, diverged = -burn_in, False
+    while step < n_steps:
+        run = plrnn._run(state, np.zeros((min(_LEG, n_steps - step) + 1, plrnn.n_latent)))
+        finite = run[~np.isnan(run[:, 0])]
+        logs = _stretches(jacobian(plrnn, finite[: max(len(finite) - 1, 1)]), frame, spare)
+        totals += logs[max(-step, 0) :].sum(0)
+        step += len(logs)
+        state = finite[-1]
+        if len(finite) < len(run):
+            diverged = True
+            state = state * min(1, _FAR / np.abs(state).max())
     if diverged:
         warnings.warn(
             "The run diverges, so these exponents describe its escape and no attractor. Try another start.",
@@ -85,18 +88,18 @@ def _exponents(plrnn: PLRNN, start: Any, n_steps: int, dt: float, burn_in: int, 
 
 
 def lyapunov_spectrum(
-    plrnn: PLRNN, start: Any = None, n_steps: int = 100_000, dt: float = 1.0, burn_in: int = 1000
+    plrnn: Dynamics, start: Any = None, n_steps: int = 100_000, dt: float = 1.0, burn_in: int = 1000
 ) -> np.ndarray:
     """All exponents (M,), largest first, from `start` (by default μ0). They are per step, or per unit of time given `dt`."""
-    plrnn = as_plrnn(plrnn)
+    plrnn = as_dynamics(plrnn)
     return _exponents(plrnn, start, n_steps, dt, burn_in, plrnn.n_latent)
 
 
 def largest_lyapunov(
-    plrnn: PLRNN, start: Any = None, n_steps: int = 100_000, dt: float = 1.0, burn_in: int = 1000
+    plrnn: Dynamics, start: Any = None, n_steps: int = 100_000, dt: float = 1.0, burn_in: int = 1000
 ) -> float:
     """The largest exponent alone, which is quicker."""
-    plrnn = as_plrnn(plrnn)
+    plrnn = as_dynamics(plrnn)
     return float(_exponents(plrnn, start, n_steps, dt, burn_in, 1)[0])
 
 # %% ../../nbs/60_lyapunov.ipynb #96272fc9

@@ -15,8 +15,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 from .._data.checks import check_count
-from ._lyapunov import jacobian
-from ..dynamics._plrnn import PLRNN, as_plrnn
+from ..dynamics._interface import Dynamics, as_dynamics
 
 # %% ../../nbs/61_orbits.ipynb #0943495e
 @dataclass(frozen=True)
@@ -44,25 +43,28 @@ class Orbits(list[Orbit]):
     complete = True
 
 # %% ../../nbs/61_orbits.ipynb #a771eff1
-def _on_continuum(maps: np.ndarray, shifts: np.ndarray, pattern: np.ndarray) -> np.ndarray:
+def _on_continuum(plrnn: Dynamics, maps: np.ndarray, shifts: np.ndarray, pattern: np.ndarray) -> np.ndarray:
     """A solution (M,) inside a singular region, or NaN."""
-    sign, size = np.where(pattern, -1.0, 1.0).ravel(), pattern.shape[1]
-    inside = sign[:, None] * maps[:-1].reshape(-1, size), -sign * shifts[:-1].ravel()
+    sign, size = np.where(pattern, -1.0, 1.0).ravel(), plrnn.n_latent
+    normals = (plrnn._levels(np.eye(size)) - plrnn._levels(np.zeros(size))).T
+    inside = (
+        sign[:, None] * (normals @ maps[:-1]).reshape(-1, size),
+        -sign * plrnn._levels(shifts[:-1]).ravel(),
+    )
     found = linprog(np.zeros(size), *inside, np.eye(size) - maps[-1], shifts[-1], bounds=(None, None))
     return found.x if found.status == 0 else np.full(size, np.nan)
 
 
-def _solve(plrnn: PLRNN, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
-    """For `patterns` (R, k, M): the points (R, k, M), which regions are singular, and whether all were examined."""
-    count, period, size = patterns.shape
+def _solve(plrnn: Dynamics, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray, bool]:
+    """For `patterns` (R, k, H): the points (R, k, M), which regions are singular, and whether all were examined."""
+    count, period, _ = patterns.shape
+    size = plrnn.n_latent
     maps, shifts = np.empty((count, period + 1, size, size)), np.zeros((count, period + 1, size))
     maps[:, 0] = np.eye(size)
     for step in range(period):
-        local = jacobian(plrnn, patterns[:, step])
-        maps[:, step + 1], shifts[:, step + 1] = (
-            local @ maps[:, step],
-            np.einsum("rij,rj->ri", local, shifts[:, step]) + plrnn.h,
-        )
+        local, shift = plrnn._piece(patterns[:, step])
+        maps[:, step + 1] = local @ maps[:, step]
+        shifts[:, step + 1] = np.einsum("rij,rj->ri", local, shifts[:, step]) + shift
     matrix, origin = np.eye(size) - maps[:, -1], np.full((count, size), np.nan)
     strengths = np.linalg.svd(matrix, compute_uv=False)
     singular = strengths[:, -1] <= 1e-12 * np.maximum(strengths[:, 0], 1)
@@ -74,39 +76,42 @@ def _solve(plrnn: PLRNN, patterns: np.ndarray) -> tuple[np.ndarray, np.ndarray, 
         np.abs(miss).max((1, 2), initial=0) <= 1e-9 * (1 + np.abs(target).max((1, 2), initial=0))
     ]
     for region in solvable[:64]:
-        origin[region] = _on_continuum(maps[region], shifts[region], patterns[region])
+        origin[region] = _on_continuum(plrnn, maps[region], shifts[region], patterns[region])
     return np.einsum("rkij,rj->rki", maps[:, :-1], origin) + shifts[:, :-1], singular, len(solvable) <= 64
 
 
-def _collect(plrnn: PLRNN, patterns: np.ndarray, found: Orbits) -> np.ndarray:
+def _collect(plrnn: Dynamics, patterns: np.ndarray, found: Orbits) -> np.ndarray:
     """Add the real orbits among `patterns` to `found`, and return the patterns of all the solutions."""
     points, singular, complete = _solve(plrnn, patterns)
     found.complete &= complete
     slack = 1e-9 * (1 + np.abs(points).max((1, 2), keepdims=True))
-    for region in np.flatnonzero(np.where(patterns, points >= -slack, points <= slack).all((1, 2))):
+    levels = plrnn._levels(points)
+    agrees = np.where(patterns, levels >= -slack, levels <= slack).all((1, 2))
+    for region in np.flatnonzero(agrees & np.isfinite(points).all((1, 2))):
         orbit, near = points[region], 100 * slack[region].item()
         repeats = (np.abs(orbit[1:] - orbit[0]).max(1) < near).any()
         known = found and (np.abs(np.vstack([one.points for one in found]) - orbit[0]).max(1) < near).any()
         if not repeats and not known:
-            turn = reduce(np.matmul, jacobian(plrnn, patterns[region])[::-1])
+            turn = reduce(np.matmul, plrnn._jacobian(patterns[region])[::-1])
             found.append(Orbit(orbit, np.linalg.eigvals(turn), not singular[region]))
-    return points > 0
+    return levels > 0
 
 # %% ../../nbs/61_orbits.ipynb #494a6385
-def _find(plrnn: PLRNN, period: int, states: Any, n_starts: int, random_state: Any) -> Orbits:
-    plrnn = as_plrnn(plrnn)
+def _find(plrnn: Dynamics, period: int, states: Any, n_starts: int, random_state: Any) -> Orbits:
+    plrnn = as_dynamics(plrnn)
     check_count("period", period)
-    found, bits, shape = Orbits(), period * plrnn.n_latent, (-1, period, plrnn.n_latent)
+    found, bits, shape = Orbits(), period * plrnn.n_hidden, (period, plrnn.n_hidden)
     if bits <= 17:
         for codes in np.array_split(np.arange(2**bits), 1 + 2**bits // 4096):
-            _collect(plrnn, (codes[:, None] >> np.arange(bits) & 1).reshape(shape) > 0, found)
+            _collect(plrnn, (codes[:, None] >> np.arange(bits) & 1).reshape(len(codes), *shape) > 0, found)
     else:
         rng, found.complete = np.random.default_rng(random_state), False
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", RuntimeWarning)
-            visited = np.vstack([plrnn.simulate(2000 + period), *([] if states is None else [states])]) > 0
+            visited = np.vstack([plrnn.simulate(2000 + period), *([] if states is None else [states])])
+        visited = plrnn._levels(visited) > 0
         windows = rng.integers(len(visited) - period + 1, size=(n_starts, 1)) + np.arange(period)
-        patterns = np.r_[visited[windows], rng.random((n_starts, *shape[1:])) < 0.5]
+        patterns = np.r_[visited[windows], rng.random((n_starts, *shape)) < 0.5]
         tried: set[bytes] = set()
         for _ in range(30):
             fresh = {key: pattern for pattern in patterns if (key := pattern.tobytes()) not in tried}
@@ -114,7 +119,8 @@ def _find(plrnn: PLRNN, period: int, states: Any, n_starts: int, random_state: A
                 break
             tried.update(fresh)
             batches = np.array_split(
-                np.array(list(fresh.values())), min(len(fresh), 1 + len(fresh) * bits * shape[2] // 2_000_000)
+                np.array(list(fresh.values())),
+                min(len(fresh), 1 + len(fresh) * bits * plrnn.n_latent // 2_000_000),
             )
             patterns = np.concatenate([_collect(plrnn, batch, found) for batch in batches])
     if not found.complete:
@@ -124,13 +130,13 @@ def _find(plrnn: PLRNN, period: int, states: Any, n_starts: int, random_state: A
     return found
 
 
-def fixed_points(plrnn: PLRNN, states: Any = None, n_starts: int = 1000, random_state: Any = 0) -> Orbits:
+def fixed_points(plrnn: Dynamics, states: Any = None, n_starts: int = 1000, random_state: Any = 0) -> Orbits:
     """The fixed points without inputs, each with `.point`, `.eigenvalues` and `.stable`. `states` (T, M) help a search."""
     return _find(plrnn, 1, states, n_starts, random_state)
 
 
 def cycles(
-    plrnn: PLRNN, period: int, states: Any = None, n_starts: int = 1000, random_state: Any = 0
+    plrnn: Dynamics, period: int, states: Any = None, n_starts: int = 1000, random_state: Any = 0
 ) -> Orbits:
     """The cycles of exactly this `period`, each once, with `.points` (period, M)."""
     return _find(plrnn, period, states, n_starts, random_state)
