@@ -24,6 +24,7 @@ website:
           - 05_reading.ipynb
           - 06_datasets.ipynb
           - 07_limits.ipynb
+          - 08_recordings.ipynb
       - section: Model
         contents:
           - 09_dynamics.ipynb
@@ -33,6 +34,8 @@ website:
           - 13_labels.ipynb
           - 14_counts.ipynb
           - 15_families.ipynb
+          - 16_shallow.ipynb
+          - 17_blending.ipynb
       - section: Numerics
         contents:
           - 20_products.ipynb
@@ -64,6 +67,15 @@ website:
           - 50_archive.ipynb
           - 51_checks.ipynb
           - 52_estimator.ipynb
+      - section: The automatic fit
+        contents:
+          - 53_refinement.ipynb
+          - 54_linear.ipynb
+          - 55_small.ipynb
+          - 56_teacher_forcing.ipynb
+          - 57_wide.ipynb
+          - 58_selection.ipynb
+          - 59_auto.ipynb
       - section: Insight
         contents:
           - 60_lyapunov.ipynb
@@ -83,6 +95,7 @@ website:
           - 72_fmri.ipynb
       - section: Experiments
         contents:
+          - 79_recordings.ipynb
           - 80_lorenz.ipynb
           - 81_fit_your_data.ipynb
           - 82_ablation.ipynb

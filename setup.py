@@ -17,8 +17,9 @@ class BuildWithNotebooks(build_py):
         super().run()
         target = Path(self.build_lib, "mmplrnn", "notebooks")
         shutil.copytree(ROOT / "nbs" / "tables", target / "tables", dirs_exist_ok=True)
-        for source in [*ROOT.glob("nbs/8*.ipynb"), ROOT / "nbs" / "example.csv"]:
-            shutil.copy(source, target)
+        for pattern in ("79_*.ipynb", "8*.ipynb", "example.csv"):
+            for source in (ROOT / "nbs").glob(pattern):
+                shutil.copy(source, target)
 
 
 settings = ConfigParser()

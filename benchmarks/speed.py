@@ -83,7 +83,7 @@ def scaling() -> None:
 def fitting() -> None:
     alone, shared = default_fit(), default_fit(n_jobs=2)
     model = alone()
-    same = np.array_equal(model.dynamics_.W, shared().dynamics_.W)  # this also starts the workers
+    same = np.array_equal(model.dynamics_.A, shared().dynamics_.A)  # this also starts the workers
     print("default fit:", cost(alone, 3, 0))
     ratio = np.median([seconds(alone) / seconds(shared) for _ in range(3)])
     print(f"n_jobs=2: {ratio:.2f} times as fast; same result: {same}")

@@ -22,12 +22,13 @@ from ._data.layouts import Layout
 from .decoders import _FAMILIES
 from .decoders._decoder import Decoder
 from .dynamics._plrnn import PLRNN
+from .dynamics._shallow import ShallowPLRNN
 from .settings import _METHODS
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # %% ../nbs/50_archive.ipynb #cedaeea5
-_RECORDS: dict[str, type] = {"plrnn": PLRNN, "layout": Layout, **_METHODS}
+_RECORDS: dict[str, type] = {"plrnn": PLRNN, "shallow": ShallowPLRNN, "layout": Layout, **_METHODS}
 _NAMES = {kind: name for name, kind in (_RECORDS | _FAMILIES).items()}
 
 

@@ -106,9 +106,11 @@ def _label_rows(model: MMPLRNN, name: str, train: _Part, test: _Part) -> list[di
 
 # %% ../nbs/67_assessment.ipynb #78b0328f
 def assess(
-    model: MMPLRNN, data: Any, inputs: Any, sizes: list[int]
-) -> tuple[int, pd.DataFrame, pd.DataFrame]:
+    model: MMPLRNN, data: Any, inputs: Any, sizes: list[int | str]
+) -> tuple[int | str, pd.DataFrame, pd.DataFrame]:
     """The chosen `n_latent`, the validation score of each of the `sizes`, and the held-out scores."""
+    if len(sizes) > 1 and "auto" in sizes:
+        raise ValueError("n_latent='auto' makes its own choice of size, so give it alone and not in a list.")
     _, layouts, trials = prepare(model.modalities, data, inputs)
     if len(trials) < 60:
         raise ValueError(

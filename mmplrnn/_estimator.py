@@ -8,7 +8,7 @@ __all__ = ['Posterior', 'MMPLRNN', 'load']
 # %% ../nbs/52_estimator.ipynb #5dcbf3cd
 import os
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -20,19 +20,34 @@ from sklearn.exceptions import NotFittedError
 from tqdm import tqdm
 
 from ._archive import read_archive, write_archive
-from ._checks import check_support, diagnose, prepare
+from mmplrnn._checks import (
+    check_job,
+    check_request,
+    check_support,
+    diagnose,
+    explain_choice,
+    linear_rivalry,
+    prepare,
+    rivalry_warning,
+    value_ranges,
+    warn_if_far,
+)
 from ._data.checks import FitWarning, check_count, check_memory
 from ._data.layouts import Layout
 from ._data.trials import Trials, check_inputs, gather, holds_trials
-from ._fitting.em import Fit, fit_paper_em, single_threaded
+from ._fitting.em import Fit, single_threaded
+from ._fitting.embedding import find_signals
 from ._fitting.mstep import elbo
-from ._fitting.search import SEARCH_STEPS, fit_em, prepare_search
+from ._fitting.refinement import smoothed_states
+from ._fitting.search import SEARCH_STEPS
 from ._inference.prediction import average, decode, future_draws, posterior_draws
 from ._inference.smoother import Beliefs, Model, Prior, infer_states
 from .decoders import Bernoulli
 from .decoders._decoder import Decoder
+from .dynamics._interface import noise_matrix
 from .dynamics._plrnn import PLRNN
-from .settings import EM, VI, PaperEM, PaperVI, _resolve
+from .dynamics._shallow import ShallowPLRNN
+from .settings import Auto, PaperVI, _Checked
 
 # %% ../nbs/52_estimator.ipynb #592bb381
 class Posterior(NamedTuple):
@@ -57,10 +72,9 @@ def _variational() -> Any:
     return import_module("mmplrnn._fitting.vi")
 
 
-def _fitter(settings: Any) -> Any:
-    if isinstance(settings, EM | PaperEM):
-        return fit_em if isinstance(settings, EM) else fit_paper_em
-    return _variational().fit_vi if isinstance(settings, VI) else _variational().fit_paper_vi
+def _fitter(settings: _Checked) -> Callable[..., Iterator[Fit]]:
+    module, name = settings._fitter.split(".")
+    return getattr(_variational() if module == "vi" else import_module(f"mmplrnn._fitting.{module}"), name)
 
 
 def _generator(seed: Any) -> np.random.Generator:
@@ -96,11 +110,12 @@ def _follow(fits: Any, verbose: bool) -> tuple[Fit, bool]:
 class _Fitted(BaseEstimator):
     """What a fit leaves behind, and the steps that all predictions share."""
 
-    dynamics_: PLRNN
+    dynamics_: PLRNN | ShallowPLRNN
     decoders_: dict[str, Decoder]
     diagnostics_: dict[str, Any]
     _layouts: dict[str, Layout]
     _prior: Prior
+    _ranges: dict[str, np.ndarray]
     _encoder: dict[str, np.ndarray] | None
     _settings: Any
 
@@ -148,7 +163,8 @@ class _Fitted(BaseEstimator):
 
     def _futures(
         self, data: Any, n_steps: int, inputs: Any, future_inputs: Any, n_draws: int = 200
-    ) -> Iterator[np.ndarray]:
+    ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
+        """For each trial, runs of the states (n_draws, n_steps, M), and each decoder's mean over them."""
         check_count("n_steps", n_steps)
         posteriors = self._posteriors(data, inputs)
         futures = (
@@ -162,7 +178,10 @@ class _Fitted(BaseEstimator):
             )
         for (mean, cov), future in zip(posteriors, futures):
             drive = check_inputs(future, n_steps, self.dynamics_.F.shape[1], "`future_inputs`")
-            yield future_draws(self.dynamics_, mean[-1], cov[-1], drive, n_draws)
+            runs = future_draws(self.dynamics_, mean[-1], cov[-1], drive, n_draws)
+            means = average(self.decoders_, runs)
+            warn_if_far("forecast", means, self._ranges)
+            yield runs, means
 
     def _points(self, means: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         return {
@@ -202,13 +221,8 @@ class _Predictor(_Fitted):
 
     def forecast(self, data: Any, n_steps: int, inputs: Any = None, future_inputs: Any = None) -> Any:
         """Every modality (n_steps, N) after the data end. A model with inputs needs `future_inputs` (n_steps, K)."""
-        return _like(
-            data,
-            [
-                self._points(average(self.decoders_, runs))
-                for runs in self._futures(data, n_steps, inputs, future_inputs)
-            ],
-        )
+        futures = self._futures(data, n_steps, inputs, future_inputs)
+        return _like(data, [self._points(means) for _, means in futures])
 
     def sample_forecast(
         self, data: Any, n_steps: int, inputs: Any = None, future_inputs: Any = None, n_samples: int = 200
@@ -216,7 +230,7 @@ class _Predictor(_Fitted):
         """Possible futures (n_samples, n_steps, N) of every modality, with observation noise."""
         check_count("n_samples", n_samples)
         results = []
-        for runs in self._futures(data, n_steps, inputs, future_inputs, n_samples + n_samples % 2):
+        for runs, _ in self._futures(data, n_steps, inputs, future_inputs, n_samples + n_samples % 2):
             drawn = self.decode(np.concatenate(runs[:n_samples]), noise=True, random_state=0)
             results.append({name: y.reshape(-1, n_steps, *y.shape[1:]) for name, y in drawn.items()})
         return _like(data, results)
@@ -250,7 +264,9 @@ class _Predictor(_Fitted):
         )
         check_count("n_steps", n_steps)
         check_inputs(inputs, n_steps, dynamics.F.shape[1])
-        return self.decode(dynamics.simulate(n_steps, start, inputs, noise, rng), noise, rng)
+        run = self.decode(dynamics.simulate(n_steps, start, inputs, noise, rng), noise, rng)
+        warn_if_far("run", run, self._ranges)
+        return run
 
     def score(self, data: Any, inputs: Any = None) -> float:
         """The ELBO of `data` for each time step. Higher is better."""
@@ -262,65 +278,76 @@ _SAVED = ("dynamics_", "decoders_", "states_", "diagnostics_", "_layouts", "_enc
 
 
 class MMPLRNN(_Predictor):
-    """A multi-modal PLRNN. `modalities` maps each name to a family's name or a decoder object.
+    """One hidden dynamical system behind time series of mixed kinds.
 
-    `n_latent` is the number of units, M. `method` is "em", "vi", "em-paper", "vi-paper" or an object from
-    `mmplrnn.settings`. `n_jobs` processes share the restarts, without changing the result.
+    Parameters
+    ----------
+    modalities : dict
+        Each modality's name, and its family's name or a decoder object.
+    n_latent : int or "auto", default 20
+        "auto" chooses the form of the model and its sizes on held-out data, and is the best start for a real
+        recording. A whole number alone gives the paper's form, with that many units.
+    method : str or an object from `mmplrnn.settings`, default "em"
+        For the paper's form, "em", "vi", "em-paper" or "vi-paper". Otherwise leave it, or give `settings.Auto`.
+    random_state : int, generator or None, default 0
+    n_jobs : int, default 1
+        Processes that share the work, without changing the result.
+    verbose : bool, default True
+        Whether to show a progress bar.
+    n_hidden : int, optional
+        Gives a `ShallowPLRNN` with exactly this many hinges, and `n_latent` states. Zero gives a linear model.
+
+    Examples
+    --------
+    >>> from mmplrnn import systems
+    >>> model = MMPLRNN({"x": "gaussian"}, n_latent=2, n_hidden=0, verbose=False)
+    >>> model.fit({"x": systems.van_der_pol().observed}).dynamics_
+    ShallowPLRNN(2 states, 0 hinges, 0 inputs)
     """
 
     def __init__(
         self,
         modalities: dict[str, Any],
-        n_latent: int = 20,
+        n_latent: int | str = 20,
         method: Any = "em",
         random_state: Any = 0,
         n_jobs: int = 1,
         verbose: bool = True,
+        n_hidden: int | None = None,
     ) -> None:
         self.modalities, self.n_latent, self.method = modalities, n_latent, method
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
+        self.n_hidden = n_hidden
 
     def fit(self, data: Any, inputs: Any = None) -> "MMPLRNN":
         """Fit to a dict of arrays (T, N), or a list of them for trials. `inputs` is (T, K), or a list likewise."""
-        check_count("n_latent", self.n_latent)
-        settings, size = _resolve(self.method), int(self.n_latent)
+        size, settings = check_request(self.n_latent, self.n_hidden, self.method)
         decoders, layouts, trials = prepare(self.modalities, data, inputs)
-        if (start := getattr(settings, "start", None)) and (
-            start.n_latent != size or start.F.shape[1] not in (0, trials.inputs.shape[1])
-        ):
-            raise ValueError(
-                f"The start is a {start}, which does not match n_latent={size} and the inputs. Make them agree."
-            )
-        check_memory(trials, size)
+        check_job(size, settings, trials)
         fitter = _fitter(settings)
         with single_threaded():
-            search = prepare_search(decoders, trials, size, EM())
-            fit, interrupted = _follow(
-                fitter(decoders, trials, size, settings, _generator(self.random_state), self.n_jobs),
-                self.verbose,
-            )
-            states = fit.states[trials.spread(SEARCH_STEPS)] if len(fit.states) == len(trials) else fit.states
-            self.diagnostics_ = diagnose(search.verdict(fit.model, states), states, search.signals.trials) | {
-                "interrupted": interrupted
-            }
+            seen = trials.spread(SEARCH_STEPS)
+            view = find_signals(decoders, trials.take(seen)).states(3)
+            fits = fitter(decoders, trials, size, settings, _generator(self.random_state), self.n_jobs)
+            fit, interrupted = _follow(fits, self.verbose)
+            states = fit.states if len(fit.states) else smoothed_states(fit.model, trials)
+            shown = states[seen] if len(states) == len(trials) else states
+            found = diagnose(fit.model.dynamics, shown, view, trials.take(seen))
+            if not (interrupted or isinstance(settings, Auto)):
+                found |= linear_rivalry(fit.model, decoders, trials)
         assert fit.model.prior is not None
-        self.dynamics_, self.decoders_, self._prior, self.states_ = (
-            fit.model.dynamics,
-            fit.model.decoders,
-            fit.model.prior,
-            fit.states,
-        )
-        self.history_, self.candidates_ = (
-            pd.DataFrame(fit.history, columns=["stage", "elbo"]),
-            pd.DataFrame(fit.candidates),
-        )
+        self.dynamics_, self.decoders_, self._prior = fit.model.dynamics, fit.model.decoders, fit.model.prior
+        self.states_, self.diagnostics_ = states, found | {"interrupted": interrupted}
+        self.history_ = pd.DataFrame(fit.history, columns=["stage", "elbo"])
+        self.candidates_ = pd.DataFrame(fit.candidates)
         self._layouts, self._encoder, self._settings = layouts, fit.encoder, settings
+        self._ranges = value_ranges(decoders, trials.values)
         if interrupted:
             warnings.warn(
                 "The fit was interrupted, and keeps its best model so far.", FitWarning, stacklevel=2
             )
-        if self.diagnostics_["problem"]:
-            warnings.warn(f"{self.diagnostics_['problem']} See summary().", FitWarning, stacklevel=2)
+        for problem in filter(None, (found["problem"], rivalry_warning(found))):
+            warnings.warn(f"{problem} See summary().", FitWarning, stacklevel=2)
         return self
 
     def summary(self) -> str:
@@ -334,8 +361,17 @@ class MMPLRNN(_Predictor):
             f"  {name}: {type(decoder).__name__}, {self._layouts[name].n_columns} column(s)"
             for name, decoder in self.decoders_.items()
         ]
+        lines += explain_choice(self.candidates_) if isinstance(self._settings, Auto) else []
         lines += [f"ELBO per step: {bound:.3f}" for bound in self.history_["elbo"].tail(1)]
-        lines += [f"Process noise variance: {np.median(dynamics.Sigma):.1e} (median over units)"]
+        lines += [
+            f"Process noise variance: {np.median(noise_matrix(dynamics.Sigma).diagonal()):.1e} (median over units)"
+        ]
+        lines += filter(None, [rivalry_warning(found)])
+        if not dynamics.n_hidden:
+            advice = (
+                "A linear model has no attractor but a point, so study its runs with simulate(noise=True)."
+            )
+            return _Text("\n".join([*lines, advice]))
         if not found["diverged"]:
             lines += [
                 f"Late motion, as a share of the states' spread: free run {found['run_motion']:.2f}, data {found['data_motion']:.2f}"
@@ -358,10 +394,17 @@ class MMPLRNN(_Predictor):
             path,
             {name.strip("_"): getattr(self, name) for name in _SAVED}
             | tables
-            | {"parameters": parameters, "prior": tuple(self._prior)},
+            | {"parameters": parameters, "prior": tuple(self._prior), "ranges": self._ranges},
         )
 
 # %% ../nbs/52_estimator.ipynb #2a1e7e48
+def _guessed_ranges(model: MMPLRNN) -> dict[str, np.ndarray]:
+    """Format version 1 holds no ranges of the training data. Data drawn at the training states stand in."""
+    rng = np.random.default_rng(0)
+    drawn = {name: one.sample(decode(one, model.states_), rng) for name, one in model.decoders_.items()}
+    return value_ranges(model.decoders_, drawn)
+
+
 def load(path: str | os.PathLike) -> MMPLRNN:
     """A model that `MMPLRNN.save` wrote, in this or any earlier release."""
     content = read_archive(path)
@@ -370,4 +413,5 @@ def load(path: str | os.PathLike) -> MMPLRNN:
         setattr(model, name, content[name.strip("_")])
     model._prior = Prior(*content["prior"])
     model.history_, model.candidates_ = pd.DataFrame(content["history"]), pd.DataFrame(content["candidates"])
+    model._ranges = content["ranges"] if "ranges" in content else _guessed_ranges(model)
     return model

@@ -73,7 +73,7 @@ def make_case(
 
 # %% ../nbs/71_experiments.ipynb #44288a33
 def _wing_distances(model: MMPLRNN, recording: systems.Recording) -> dict[str, float]:
-    points = np.reshape([one.point for one in fixed_points(model.dynamics_)], (-1, model.n_latent))
+    points = np.reshape([one.point for one in fixed_points(model.dynamics_)], (-1, model.dynamics_.n_latent))
     found = model.decode(points)["x"]
     wings = (
         np.array([[1, 1, 0], [-1, -1, 0]]) * np.sqrt(72) + [0, 0, 27] - recording.centre
@@ -89,7 +89,7 @@ def run_case(
     seed: int = 0,
     labels: bool = True,
     method: Any = "em",
-    n_latent: int = 15,
+    n_latent: int | str = 15,
     **options: Any,
 ) -> dict[str, Any]:
     """Fit one case and return its scores. `method` may also name one of the `VARIANTS`."""
@@ -111,8 +111,9 @@ def run_case(
     if case in _SYSTEMS:
         run = model.decode(states)["x"]
     else:
-        readout = Ridge(1e-3).fit(np.maximum(model.states_, 0), recordings[0].clean)
-        run = np.maximum(states, 0) @ readout.coef_.T + readout.intercept_
+        floor = -np.inf if n_latent == "auto" else 0  # the paper's form is read through φ
+        readout = Ridge(1e-3).fit(np.maximum(model.states_, floor), recordings[0].clean)
+        run = np.maximum(states, floor) @ readout.coef_.T + readout.intercept_
     scores |= {
         "kl": binned_kl(np.vstack([one.reference for one in recordings]), run),
         "diverged": bool(np.isnan(states).any()),

@@ -46,7 +46,7 @@ def state_n_step_mse(
     """(n_steps,) the paper's error for a bare PLRNN, its `states` (T, M), `observed` (T, N) and B = `weights` (N, M)."""
     return np.array(
         [
-            np.nanmean((observed[n:] - np.maximum(ahead, 0) @ weights.T) ** 2)
+            np.nanmean((observed[n:] - plrnn._features(ahead) @ weights.T) ** 2)
             for n, ahead in _ahead(plrnn, states, n_steps, None)
         ]
     )

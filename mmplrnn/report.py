@@ -72,6 +72,8 @@ def _verdict(model: MMPLRNN, scores: pd.DataFrame) -> str:
         return "This fit is untested: too little could be held out. Record more data."
     if scores["beats naive"].mean() <= 0.5:
         return "Do not trust this fit: on held-out data it is no better than a naive guess. Check the families, or record more data."
+    if not model.dynamics_.n_hidden:
+        return "Trust this fit for smoothing, forecasts and noisy runs. It is linear, so it has no attractor to interpret."
     if found["problem"] or (found["mismatch"] > 2 and found["data_motion"] > 0.35):
         return "Trust this fit for smoothing and short forecasts only. " + (
             found["problem"] or "Its free run does not cover the data well."
@@ -82,7 +84,9 @@ def _verdict(model: MMPLRNN, scores: pd.DataFrame) -> str:
 def _figures(model: MMPLRNN, trial: Any, inputs: Any, names: dict[str, list[str]]) -> str:
     labels, images = next((name for name in model.classes_ if name in trial), None), []
     run = model.simulate(
-        max(len(as_table(trial[name], name)) for name in model.decoders_ if name in trial), inputs=inputs
+        max(len(as_table(trial[name], name)) for name in model.decoders_ if name in trial),
+        noise=not model.dynamics_.n_hidden,  # a linear model moves only by its noise
+        inputs=inputs,
     )
     for name in (name for name in model.decoders_ if name in trial):
         figure = Figure((10, 3), dpi=75, layout="constrained")
@@ -153,7 +157,7 @@ def write_report(
 ) -> Path:
     """Assess `model`, fit it to all `data`, and write the four files into `folder`. Returns the page's path.
 
-    `n_latent` may be a list to choose from. `names` gives the column names of each modality.
+    `n_latent` may be "auto", or a list to choose from. `names` gives the column names of each modality.
     """
     target = Path(folder)
     target.mkdir(parents=True, exist_ok=True)
@@ -175,7 +179,9 @@ def write_report(
             {"z": mean, "sd": np.sqrt(np.einsum("tii->ti", cov))} for mean, cov in model.infer(trials, drives)
         ]
         _write_table(
-            target / "states.csv", states, {key: [f"{key}{k}" for k in range(size)] for key in ("z", "sd")}
+            target / "states.csv",
+            states,
+            {key: [f"{key}{k}" for k in range(model.dynamics_.n_latent)] for key in ("z", "sd")},
         )
         _write_table(target / "predictions.csv", model.predict(trials, drives), columns)
         longest = int(np.argmax([len(one["z"]) for one in states]))

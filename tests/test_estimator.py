@@ -9,10 +9,10 @@ from conftest import QUICK, ROOT, fit
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
-from mmplrnn import MMPLRNN, PLRNN, FitWarning, _search, load
+from mmplrnn import MMPLRNN, PLRNN, FitWarning, load
 from mmplrnn._checks import diagnose
 from mmplrnn._data.trials import Trials
-from mmplrnn._fitting.free_run import Verdict
+from mmplrnn._fitting import search
 from mmplrnn.decoders import Decoder, Ordinal
 from mmplrnn.experiments import run_case
 from mmplrnn.metrics import binned_kl
@@ -211,7 +211,7 @@ def test_a_collapse_and_a_divergence_are_reported():
     x = PLRNN([0.8], [[0]], [0], Sigma=1).simulate(400, noise=True, random_state=0)
     with pytest.warns(FitWarning, match="collapses"):
         assert "collapses" in fit({"x": "gaussian"}, {"x": x}).summary()
-    assert "diverges" in diagnose(Verdict(np.inf, np.inf, True), x, Trials({}, x, (400,)))["problem"]
+    assert "diverges" in diagnose(PLRNN([2], [[0]], [1]), x, x, Trials({}, x[:, :0], (400,)))["problem"]
     with pytest.warns(RuntimeWarning, match="diverged at step"):
         PLRNN([2], [[0]], [1]).simulate(500)
 
@@ -220,7 +220,7 @@ def test_an_interrupt_keeps_the_best_model(cycle, monkeypatch):
     def interrupt(self):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(_search.Search, "broad", interrupt)
+    monkeypatch.setattr(search.Search, "broad", interrupt)
     with pytest.warns(FitWarning, match="interrupted"):
         model = fit({"x": "gaussian"}, {"x": cycle.observed})
     assert np.mean((model.predict({"x": cycle.observed})["x"] - cycle.clean) ** 2) < 0.02
@@ -303,7 +303,7 @@ def test_bad_files_and_failed_saves(model, tmp_path, monkeypatch):
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match="truncated"):
             load(path)
-    np.savez(path, header='{"version": 2}')
+    np.savez(path, header='{"version": 3}')
     with pytest.raises(ValueError, match="newer.*Upgrade"):
         load(path)
 

@@ -54,6 +54,11 @@ def test_a_file_of_your_own(tmp_path):
     assert predictions["position"].corr(table["position"]) > 0.9 and set(predictions["trial"]) == {0, 1}
 
 
+def test_a_public_recording(tmp_path, authors):
+    printed = run("79_recordings", tmp_path, name="blowflies", folder=str(authors))
+    assert "Nicholson" in printed and "Chosen among" in printed and (tmp_path / "out/blowflies.png").exists()
+
+
 def test_a_file_without_families_is_refused(tmp_path):
     with pytest.raises(papermill.PapermillExecutionError, match="Give each modality a family"):
         run("81_fit_your_data", tmp_path, file=str(example_file()))
@@ -103,4 +108,4 @@ def test_the_wheel_carries_the_package_and_its_notebooks(tmp_path):
         text=True,
     )
     assert printed.split() == [str(len(pd.read_csv(ROOT / "nbs/tables/families.csv"))), "True"]
-    assert len(list(tmp_path.glob("copies/8*.ipynb"))) == len(list(ROOT.glob("nbs/8*.ipynb")))
+    assert len(list(tmp_path.glob("copies/*.ipynb"))) == 1 + len(list(ROOT.glob("nbs/8*.ipynb")))

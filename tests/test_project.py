@@ -31,7 +31,7 @@ def test_every_module_has_its_notebook():
 
 
 def test_experiment_notebooks_use_public_names_only():
-    experiments = [name for name in NOTEBOOKS if name[0] == "8"]
+    experiments = [name for name in NOTEBOOKS if "79" <= name < "90"]
     assert experiments
     assert [name for name in experiments if re.search(r"mmplrnn[\w.]*\._", text(name, "code"))] == []
 
@@ -75,4 +75,4 @@ def test_the_readme_example_runs(tmp_path, monkeypatch):
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S):
         exec(code, names)
     assert (names["guess"] == names["recording"].labels).mean() > 0.8
-    assert mmplrnn.load("fit.npz").n_latent == 15
+    assert mmplrnn.load("fit.npz").n_latent == "auto"

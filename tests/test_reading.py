@@ -126,15 +126,16 @@ def test_the_download_is_checked_cached_and_explained(tmp_path, monkeypatch):
     monkeypatch.delenv("MMPLRNN_DATA", raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr(pooch, "os_cache", lambda _: tmp_path / "cache")
-    monkeypatch.setattr(datasets, "_URL", f"http://127.0.0.1:{server.server_port}/served.mat")
+    monkeypatch.setattr(type(datasets._FMRI), "url", f"http://127.0.0.1:{server.server_port}/served.mat")
     with pytest.raises(FileNotFoundError, match="intact"):
         datasets.load_fmri()
-    monkeypatch.setattr(datasets, "_SHA256", hashlib.sha256(source.read_bytes()).hexdigest())
+    intact = datasets._FMRI._replace(sha256=hashlib.sha256(source.read_bytes()).hexdigest())
+    monkeypatch.setattr(datasets, "_FMRI", intact)
     assert datasets.load_fmri()[0]["bold"].shape == (10, 20)
     server.shutdown()
     server.server_close()
     assert tuple(datasets.load_fmri()[0]["stage"][:5]) == datasets.STAGES
-    (tmp_path / "cache" / datasets._FILE).unlink()
+    (tmp_path / "cache" / intact.name).unlink()
     with pytest.raises(FileNotFoundError, match="put it in .*cache"):
         datasets.load_fmri()
 

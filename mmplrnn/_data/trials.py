@@ -39,6 +39,11 @@ class Trials:
         """(T,) the number of each step within its trial."""
         return np.concatenate([np.arange(length) for length in self.lengths])
 
+    @cached_property
+    def remaining(self) -> np.ndarray:
+        """(T,) the number of steps that follow each within its trial."""
+        return np.repeat(self.lengths, self.lengths) - 1 - self.position
+
     def split(self, array: np.ndarray) -> list[np.ndarray]:
         """Cut an array (T, ...) back into trials."""
         return np.split(array, np.cumsum(self.lengths)[:-1])

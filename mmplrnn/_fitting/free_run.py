@@ -46,7 +46,7 @@ class Verdict(NamedTuple):
 
 def judge(dynamics: Dynamics, states: np.ndarray, view: np.ndarray, inputs: np.ndarray) -> Verdict:
     """Run `dynamics` free and compare with its `states` (T, M), through the shared `view` (T, D)."""
-    features = np.maximum(states, 0)
+    features = dynamics._features(states)
     centre, features = features.mean(0), features - features.mean(0)
     readout = np.linalg.solve(
         features.T @ features + 1e-3 * len(states) * np.eye(len(centre)), features.T @ view
@@ -60,7 +60,7 @@ def judge(dynamics: Dynamics, states: np.ndarray, view: np.ndarray, inputs: np.n
             if not np.abs(run[::7]).max() < limit:
                 return Verdict(np.inf, np.inf, True)
             start = run[-1]
-            runs.append((np.maximum(run[1000::7], 0) - centre) @ readout)
+            runs.append((dynamics._features(run[1000::7]) - centre) @ readout)
     seen = features @ readout
     motion = np.sqrt(runs[10].var(0).sum() / (seen.var(0).sum() + 1e-12))  # the last leg from mu0
     return Verdict(mismatch(seen, np.vstack(runs)), float(motion), False)

@@ -16,10 +16,10 @@ import numpy as np
 
 from .._data.trials import Trials
 from .damped import fit_broad
-from .em import Climb, Fit, attempt_all, random_model
+from .em import Climb, Fit, Size, attempt_all, random_model
 from .embedding import Signals, find_signals
 from .free_run import Verdict, judge
-from .gauss_newton import Sketch
+from .gauss_newton import Hinges, Sketch
 from .._inference.smoother import Model, Prior, infer_states
 from ..decoders._decoder import Decoder
 from ..settings import EM
@@ -55,17 +55,12 @@ class Search(NamedTuple):
             self.decoders,
             self.signals.trials,
             states,
-            self.size,
+            Hinges.within(self.size, states.shape[1]),
             start == "cooled",
             self.settings.noise_floor,
             rng,
         )
-        for _ in range(self.settings.n_sketch_steps):
-            sketch.improve()
-        sketch.improve(move=False)
-        if not np.isfinite(sketch.evidence):
-            raise FloatingPointError("The evidence is not finite.")
-        model, lifted = sketch.lifted()
+        model, lifted = sketch.converge(self.settings.n_sketch_steps).lifted(self.size)
         return Candidate(start, model, lifted, sketch.evidence, self.verdict(model, lifted), sketch.states)
 
     def broad(self) -> Candidate:
@@ -179,16 +174,16 @@ def _from_start(
 def fit_em(
     decoders: dict[str, Decoder],
     trials: Trials,
-    size: int,
+    size: Size,
     settings: EM,
     rng: np.random.Generator,
     n_jobs: int = 1,
 ) -> Iterator[Fit]:
     """The default fit, as a stream of ever better results."""
     if settings.start is not None:
-        yield from _from_start(decoders, trials, size, settings, rng)
+        yield from _from_start(decoders, trials, size.n_units, settings, rng)
         return
-    search, fit = prepare_search(decoders, trials, size, settings), None
+    search, fit = prepare_search(decoders, trials, size.n_units, settings), None
     for fit in run_search(search, rng, n_jobs):
         yield fit
     if fit is not None:

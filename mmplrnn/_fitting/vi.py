@@ -16,7 +16,7 @@ import torch
 from torch import nn
 
 from .._data.trials import Trials
-from .em import Fit, random_model
+from .em import Fit, Size, random_model
 from .search import SEARCH_STEPS, fit_em, prepare_search
 from .._inference.autograd import LogLikelihood
 from .._inference.encoder import Encoder, raw_blocks
@@ -176,7 +176,7 @@ def _rounds(n_iter: int, n_rounds: int) -> list[int]:
 def fit_paper_vi(
     decoders: dict[str, Decoder],
     trials: Trials,
-    size: int,
+    size: Size,
     settings: PaperVI,
     rng: np.random.Generator,
     n_jobs: int = 1,
@@ -185,7 +185,11 @@ def fit_paper_vi(
     with _torch_session(int(rng.integers(2**31))):
         trainer, history = (
             Trainer(
-                random_model(decoders, trials, size, rng), trials, np.zeros(size), settings.n_window, rng
+                random_model(decoders, trials, size.n_units, rng),
+                trials,
+                np.zeros(size.n_units),
+                settings.n_window,
+                rng,
             ),
             [],
         )
@@ -219,7 +223,7 @@ def _warm_trainer(start: Fit, trials: Trials, n_window: int, rng: np.random.Gene
 def fit_vi(
     decoders: dict[str, Decoder],
     trials: Trials,
-    size: int,
+    size: Size,
     settings: VI,
     rng: np.random.Generator,
     n_jobs: int = 1,
@@ -231,7 +235,7 @@ def fit_vi(
     if best is None:
         return
     search, steps, history = (
-        prepare_search(decoders, trials, size, settings.search),
+        prepare_search(decoders, trials, size.n_units, settings.search),
         trials.spread(SEARCH_STEPS),
         list(best.history),
     )

@@ -15,7 +15,7 @@ from numba import njit
 class Family:
     """The distribution of data `y` (T, N) given predictors `eta` (..., T, K), where K is usually N."""
 
-    rectified: ClassVar[bool] = False
+    rectified: bool = False  # whether it reads φ(z); never in a shallow model
     kind: ClassVar[str] = "numbers"
     support: ClassVar[str] = "finite numbers"
     placeholder: ClassVar[float] = 1.0  # stands in for gaps, whose terms are then dropped

@@ -67,7 +67,7 @@ class _Hinged(ABC):
         """The Jacobians (..., M, M), given the `slope` (..., H) of each hinge."""
 
     @abstractmethod
-    def _blur(self, cov: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+    def _blur(self, cov: np.ndarray, ceiling: np.ndarray | float) -> np.ndarray:
         """What `_moments` needs of `cov` (T, M, M), with no variance above `ceiling` (M,)."""
 
     @abstractmethod
@@ -110,6 +110,10 @@ class Dynamics(_Hinged):
         """The noise-free successors of `states` (..., M), under the next step's `inputs` (..., K)."""
         following = self._combine(states, np.maximum(self._levels(states), 0))
         return following if inputs is None else following + inputs @ self.F.T
+
+    def _features(self, states: np.ndarray) -> np.ndarray:
+        """What a signal is a linear function of, at `states` (..., M)."""
+        return states
 
     def _piece(self, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The matrix (..., M, M) and shift (..., M) of the linear map where the `active` (..., H) hinges are on."""

@@ -74,6 +74,9 @@ class PLRNN(Dynamics):
     def _levels(self, states: np.ndarray) -> np.ndarray:
         return states
 
+    def _features(self, states: np.ndarray) -> np.ndarray:
+        return np.maximum(states, 0)
+
     def _combine(self, states: np.ndarray, hinges: np.ndarray) -> np.ndarray:
         return self.A * states + hinges @ self.W.T + self.h
 
@@ -81,7 +84,7 @@ class PLRNN(Dynamics):
         rows = np.ascontiguousarray(slope, dtype=float).reshape(-1, self.n_latent)
         return _jacobians(self.A, self.W, rows).reshape(*slope.shape, self.n_latent)
 
-    def _blur(self, cov: np.ndarray, ceiling: np.ndarray) -> np.ndarray:
+    def _blur(self, cov: np.ndarray, ceiling: np.ndarray | float) -> np.ndarray:
         return np.minimum(np.einsum("tii->ti", cov), ceiling)
 
     def _moments(self, mean: np.ndarray, blur: np.ndarray, with_jacobian: bool) -> Moments:
