@@ -15,7 +15,7 @@ from mmplrnn import load
 from mmplrnn.datasets import example_file
 
 
-def run(name, folder, **parameters):
+def run(name, folder, /, **parameters):
     """Execute a notebook in `folder`, and return what it printed."""
     done = papermill.execute_notebook(
         ROOT / "nbs" / f"{name}.ipynb", folder / "run.ipynb", parameters, progress_bar=False, cwd=folder
