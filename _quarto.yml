@@ -64,17 +64,23 @@ website:
           - 43_prediction.ipynb
       - section: Estimator
         contents:
-          - 50_archive.ipynb
-          - 51_checks.ipynb
-          - 52_estimator.ipynb
+          - 44_archive.ipynb
+          - 45_checks.ipynb
+          - 46_predictor.ipynb
+          - 47_estimator.ipynb
       - section: The automatic fit
         contents:
-          - 53_refinement.ipynb
-          - 54_linear.ipynb
-          - 55_small.ipynb
-          - 56_teacher_forcing.ipynb
-          - 57_wide.ipynb
-          - 58_selection.ipynb
+          - 48_refinement.ipynb
+          - 49_linear.ipynb
+          - 50_autoregression.ipynb
+          - 51_polynomial.ipynb
+          - 52_distillation.ipynb
+          - 53_small.ipynb
+          - 54_teacher_forcing.ipynb
+          - 55_wide.ipynb
+          - 56_selection.ipynb
+          - 57_finishing.ipynb
+          - 58_standings.ipynb
           - 59_auto.ipynb
       - section: Insight
         contents:

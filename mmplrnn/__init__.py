@@ -15,7 +15,7 @@ from ._estimator import MMPLRNN, load
 from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 _all_ = ["MMPLRNN", "PLRNN", "ShallowPLRNN", "FitWarning", "load", "read"]
 _MODULES = (
     "analysis",

@@ -16,7 +16,7 @@ from scipy.special import expit
 from sklearn.linear_model import Ridge
 
 from . import MMPLRNN, systems
-from .analysis import fixed_points, largest_lyapunov
+from .analysis import classify, fixed_points, largest_lyapunov
 from .datasets import results_table
 from .metrics import binned_kl
 from .settings import EM, PaperEM
@@ -84,6 +84,12 @@ def _wing_distances(model: MMPLRNN, recording: systems.Recording) -> dict[str, f
     }
 
 
+def _period(run: np.ndarray) -> float:
+    """The mean number of steps between upward passes of the first variable through zero."""
+    passes = np.flatnonzero((run[:-1, 0] <= 0) & (run[1:, 0] > 0))
+    return float(np.diff(passes).mean()) if len(passes) > 1 else np.inf
+
+
 def run_case(
     case: str = "lorenz",
     seed: int = 0,
@@ -118,6 +124,12 @@ def run_case(
         "kl": binned_kl(np.vstack([one.reference for one in recordings]), run),
         "diverged": bool(np.isnan(states).any()),
     }
+    if case == "van_der_pol":
+        scores |= {
+            "kind": classify(model.dynamics_).kind,
+            "period": _period(run) / _period(recordings[0].reference),
+            "recorded_period": _period(run) / _period(recordings[0].clean),
+        }
     if case == "lorenz" and method == "em" and labels and not options:
         scores |= {"exponent": largest_lyapunov(model.dynamics_, dt=recordings[0].dt)} | _wing_distances(
             model, recordings[0]

@@ -26,13 +26,17 @@ _BASELINES: dict[str, Any] = {
 
 
 def fit_subject(
-    trials: list[dict[str, np.ndarray]], model: str = "mm", method: Any = "em", seed: int = 0
+    trials: list[dict[str, np.ndarray]],
+    model: str = "mm",
+    method: Any = "em",
+    seed: int = 0,
+    n_latent: int | str = 20,
 ) -> MMPLRNN:
-    """Fit 20 units to BOLD and stages ("mm") or to BOLD alone ("uni"). `method` may also be "close fit" or "closer fit"."""
+    """Fit BOLD and stages ("mm") or BOLD alone ("uni"). `method` may also be "close fit" or "closer fit"."""
     families = {"mm": {"bold": "gaussian", "stage": "categorical"}, "uni": {"bold": "gaussian"}}[model]
     n_starts = {"close fit": 3, "closer fit": 10}.get(method) if isinstance(method, str) else None
     settings = PaperEM(n_starts=n_starts, ridge=30, bounded=True) if n_starts else method
-    return MMPLRNN(families, 20, settings, seed, verbose=False).fit(
+    return MMPLRNN(families, n_latent, settings, seed, verbose=False).fit(
         [{name: trial[name] for name in families} for trial in trials]
     )
 
@@ -59,12 +63,14 @@ def in_sample(data: list[dict], subject: int, model: str = "mm", method: Any = "
     return _by_horizon(errors) | shape | {"diverged": fit.diagnostics_["diverged"]}
 
 
-def true_forecast(data: list[dict], subject: int, model: str = "mm", method: Any = "em") -> dict[str, Any]:
+def true_forecast(
+    data: list[dict], subject: int, model: str = "mm", method: Any = "em", n_latent: int | str = 20
+) -> dict[str, Any]:
     """The forecast MSE on the last block. `model` may also be "mean", "ridge" or "LSTM"."""
     bold = data[subject]["bold"]
     if model in _BASELINES:
         return _by_horizon(metrics.horizon_mse(_BASELINES[model](bold, 288), bold, 288))
-    fit = fit_subject([_steps(data[subject], slice(288))], model, method, subject)
+    fit = fit_subject([_steps(data[subject], slice(288))], model, method, subject, n_latent)
     return _by_horizon(metrics.forecast_mse(fit, data[subject], "bold", 288, context=30)) | {
         "diverged": fit.diagnostics_["diverged"]
     }
@@ -74,13 +80,15 @@ def _f1(true: np.ndarray, guess: np.ndarray) -> float:
     return float(f1_score(true, guess.astype(str), average="weighted"))
 
 
-def decoding(data: list[dict], subject: int, fold: int, method: Any = "em") -> dict[str, Any]:
+def decoding(
+    data: list[dict], subject: int, fold: int, method: Any = "em", n_latent: int | str = 20
+) -> dict[str, Any]:
     """Weighted F1 on block `fold` for the model, its noise control and the classifiers, and the model's confusion counts."""
     before, left_out, after = (
         _steps(data[subject], part) for part in np.split(np.arange(360), [72 * fold, 72 * fold + 72])
     )
     trials = [part for part in (before, after) if len(part["bold"])]
-    fit = fit_subject(trials, "mm", method, subject)
+    fit = fit_subject(trials, "mm", method, subject, n_latent)
     noise = np.random.default_rng([subject, fold]).standard_normal(left_out["bold"].shape)
     guesses = {
         "mmPLRNN": fit.predict({"bold": left_out["bold"]})["stage"],

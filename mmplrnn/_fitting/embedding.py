@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['SURVEY_STEPS', 'HORIZON_SCALES', 'HORIZONS', 'smooth', 'standardised', 'best_width', 'principal_components',
-           'delayed', 'embed', 'Signals', 'time_scale', 'find_signals', 'Survey', 'survey']
+           'delayed', 'embed', 'Signals', 'time_scale', 'find_signals', 'forecast_horizon', 'Survey', 'survey']
 
 # %% ../../nbs/34_embedding.ipynb #71376b36
 from typing import NamedTuple
@@ -122,6 +122,12 @@ HORIZON_SCALES = 8  # time scales: one or two oscillations
 HORIZONS = (24, 150)  # steps: long enough for errors to build up, and short enough to afford
 
 
+def forecast_horizon(trials: Trials, time_scale: int) -> int:
+    """The steps over which forecasts are judged. Known inputs keep a system predictable for long."""
+    shortest, longest = HORIZONS
+    return longest if trials.inputs.size else int(np.clip(HORIZON_SCALES * time_scale, shortest, longest))
+
+
 def _leading(decoders: dict[str, Decoder], trials: Trials) -> list[str]:
     varying = [name for name, y in trials.values.items() if (np.fmax.reduce(y) > np.fmin.reduce(y)).any()]
     return [name for name in varying if decoders[name].kind != "labels"] or varying
@@ -155,9 +161,7 @@ class Survey(NamedTuple):
 
     @property
     def horizon(self) -> int:
-        """The steps over which forecasts are judged. Known inputs keep a system predictable for long."""
-        shortest, longest = HORIZONS
-        return longest if self.driven else int(np.clip(HORIZON_SCALES * self.time_scale, shortest, longest))
+        return forecast_horizon(self.trials, self.time_scale)
 
     def take(self, steps: np.ndarray) -> "Survey":
         """The same for the given increasing steps."""

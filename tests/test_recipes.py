@@ -1,0 +1,130 @@
+"""The mathematics of the polynomial, its copy in hinges, and the averaged autoregression."""
+
+import numpy as np
+import pytest
+from scipy.integrate import solve_ivp
+from scipy.signal import lfilter
+from scipy.special import softmax
+
+from mmplrnn import MMPLRNN
+from mmplrnn._checks import prepare
+from mmplrnn._fitting.autoregression import TEMPERATURE, Autoregression, averaged_weights
+from mmplrnn._fitting.distillation import distil
+from mmplrnn._fitting.embedding import survey
+from mmplrnn._fitting.polynomial import EULER, RUNGE_KUTTA, Flow, FlowFit, monomials
+from mmplrnn._fitting.small import Polynomial, Small
+from mmplrnn.systems import lorenz
+
+
+def random_flow(rng, size, degree, rule, scale=0.03):
+    terms = monomials(size, degree)
+    return Flow(scale * rng.normal(size=(size, len(terms.degrees) + 1)), terms, rule)
+
+
+def surveyed(x, inputs=None):
+    return survey(*prepare({"x": "gaussian"}, {"x": x}, inputs)[::2])
+
+
+@pytest.mark.parametrize("rule", [EULER, RUNGE_KUTTA])
+@pytest.mark.parametrize("size, degree", [(1, 3), (2, 3), (4, 3), (5, 2)])
+def test_a_flows_derivatives_match_finite_differences(size, degree, rule):
+    rng = np.random.default_rng(size)
+    flow = random_flow(rng, size, degree, rule, 0.01)
+    states, inputs = rng.normal(size=(30, size)), rng.normal(size=(30, 1))
+    steps = flow.along(states, inputs)
+
+    shift = 1e-6 * rng.normal(size=size)
+    up, down = (flow.along(states + sign * shift, inputs) for sign in (1, -1))
+    assert np.allclose((up.prediction() - down.prediction()) / 2, steps.jacobian() @ shift, atol=1e-13)
+
+    nudge, weight = 1e-6 * rng.normal(size=flow.vector.size), rng.normal(size=(30, size, size))
+    up, down = (flow.moved(sign * nudge).along(states, inputs) for sign in (1, -1))
+    assert np.allclose((up.prediction() - down.prediction()) / 2, steps.sensitivity() @ nudge, atol=1e-13)
+    change = np.vdot(weight, up.jacobian() - down.jacobian()) / 2
+    assert steps.pull_back(weight) @ nudge == pytest.approx(change, rel=1e-5)
+
+
+def test_a_step_solves_the_differential_equation():
+    rng = np.random.default_rng(0)
+    flow, start, push = random_flow(rng, 3, 3, RUNGE_KUTTA), rng.normal(size=(1, 3)), np.ones((1, 1))
+    solved = solve_ivp(
+        lambda t, x: flow.coefficients @ flow.features(x[None], push)[0],
+        (0, 1),
+        start[0],
+        rtol=1e-10,
+        atol=1e-12,
+    )
+    assert np.allclose(flow.step(start, push)[0], solved.y[:, -1], atol=1e-5)
+
+
+def test_new_coordinates_leave_the_flow_as_it_was():
+    rng = np.random.default_rng(0)
+    x = lorenz(200).observed
+    decoders, _, trials = prepare({"x": "gaussian"}, {"x": x}, rng.normal(size=(200, 1)))
+    fit = FlowFit(decoders, trials, x, RUNGE_KUTTA, 0.01)
+    fit.improve()
+    old, centre, stretch = fit.field, rng.normal(size=3), np.eye(3) + 0.2 * rng.normal(size=(3, 3))
+    fit._adapt(centre, stretch)
+    after = centre + fit.field.step(x, trials.inputs) @ stretch.T
+    assert np.allclose(after, old.step(centre + x @ stretch.T, trials.inputs))
+
+
+def test_the_evidence_tells_products_from_corners():
+    rng = np.random.default_rng(0)
+    lozi = [np.array([0.1, 0.1])]
+    for _ in range(600):
+        lozi.append(np.array([1 - 1.7 * abs(lozi[-1][0]) + lozi[-1][1], 0.5 * lozi[-1][0]]))
+    cornered = lozi / np.std(lozi, 0) + rng.normal(0, 0.05, (601, 2))
+    for x, winner in ((lorenz(600).observed, Polynomial), (cornered, Small)):
+        fits = {recipe: recipe(x.shape[1]).fit(surveyed(x), rng) for recipe in (Polynomial, Small)}
+        assert max(fits, key=lambda recipe: fits[recipe].evidence) is winner
+
+
+@pytest.mark.parametrize("size", [1, 2, 3])
+def test_a_copy_follows_its_map_and_leads_strays_back(size):
+    rng = np.random.default_rng(size)
+    flow, states, inputs = (
+        random_flow(rng, size, 2, EULER),
+        rng.normal(size=(500, size)),
+        rng.normal(size=(500, 1)),
+    )
+    (copy,) = distil([flow.step], np.array([np.inf]), states, inputs, rng)
+    assert np.std(copy.step(states, inputs) - flow.step(states, inputs)) < 1e-3
+
+    sphere = states / np.linalg.norm(states, axis=1, keepdims=True)
+    free, led = distil([lambda x, _: x] * 2, np.array([np.inf, 0.15]), sphere, inputs[:, :0], rng)
+    assert np.allclose(free.step(2 * sphere), 2 * sphere, atol=1e-3)
+    assert np.linalg.norm(led.step(2 * sphere), axis=1).mean() < 1.95
+
+
+def test_the_average_over_orders_matches_dense_algebra():
+    rng = np.random.default_rng(0)
+    past = rng.normal(size=(40, 6))
+    y = past[:, :3] @ [0.5, -0.3, 0.2] + rng.normal(size=40)
+    priors, evidence, weights = list(rng.uniform(0.01, 3, (3, 6))), [], []
+    for variances in priors:
+        for end in (2, 4, 6):
+            cov = np.eye(40) + past[:, :end] * variances[:end] @ past[:, :end].T
+            pull = np.linalg.solve(cov, y)
+            evidence.append(-np.linalg.slogdet(cov)[1] / 2 - 20 * np.log(y @ pull))
+            weights.append(np.pad(variances[:end] * (pull @ past[:, :end]), (0, 6 - end)))
+    expected = softmax(np.array(evidence) / TEMPERATURE) @ weights
+    assert np.allclose(averaged_weights(past, y, priors, 2), expected)
+
+
+def test_an_autoregression_finds_the_response_to_an_input():
+    rng = np.random.default_rng(0)
+    push, system = rng.normal(size=1500), ([1, 0, -0.7], [1, -1.2, 0.5])
+    x = lfilter(*system, push) + lfilter([0.05], system[1], rng.normal(size=1500))
+    model = Autoregression().fit(surveyed(x, push[:, None]), rng).model
+    impulse = np.eye(12, 1, k=-1)
+    runs = [model.decoders["x"].predictors(model.dynamics.simulate(12, inputs=k * impulse)) for k in (0, 1)]
+    assert np.allclose((runs[1] - runs[0])[:, 0], lfilter(*system, impulse[:, 0]), atol=0.02)
+
+
+def test_a_short_seasonal_series_is_forecast_a_year_ahead():
+    rng = np.random.default_rng(0)
+    season = np.tile(rng.normal(size=12), 13)
+    x = 50 + season + rng.normal(0, 0.3, 156)
+    model = MMPLRNN({"x": "gaussian"}, "auto", n_hidden=0, verbose=False).fit({"x": x[:144]})
+    assert np.mean((model.forecast({"x": x[:144]}, 12)["x"] - 50 - season[144:]) ** 2) < 0.1 * season.var()
