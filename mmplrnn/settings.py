@@ -51,7 +51,7 @@ class EM(_Checked):
     n_sketch_steps: int = 22  # Newton steps for each sketch
     n_iter: int = 8  # EM iterations on the chosen model
     dimension: int | None = None  # of the sketches; None finds it from the data
-    geometry: bool = True  # whether the free run counts in the choice
+    geometry: bool = True  # whether the free run's shape and pace count in the choice
     noise_floor: float = 0.01  # the least share of a channel's variance that is noise, during the search
     start: PLRNN | None = None  # skips the search
     fixed: tuple[str, ...] = ()
