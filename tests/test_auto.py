@@ -12,6 +12,7 @@ from sklearn.base import clone
 
 from mmplrnn import MMPLRNN, PLRNN, FitWarning, ShallowPLRNN, analysis, datasets, load, metrics, plots
 from mmplrnn._fitting import auto
+from mmplrnn._fitting.wide import LONG, MANY_HINGES, N_BLENDED, Wide
 from mmplrnn.report import write_report
 from mmplrnn.settings import EM, Auto
 
@@ -235,3 +236,18 @@ def test_a_wrong_or_damaged_recording_is_refused(tmp_path):
     shutil.copy(datasets.example_file(), tmp_path / "blowflies.csv")
     with pytest.raises(ValueError, match="damaged.*Download https"):
         datasets.load_recording("blowflies", tmp_path)
+
+
+def test_a_long_driven_recording_gets_an_average_of_wide_fields(monkeypatch):
+    monkeypatch.setattr(auto, "_hinged_recipes", lambda *_: [Wide(3, n_updates=6000)])
+    push = np.random.default_rng(0).normal(size=(LONG + 1000, 1))
+    state = np.zeros((len(push), 2))
+    for t in range(1, len(push)):
+        position, velocity = state[t - 1]
+        velocity += 0.3 * (push[t, 0] - velocity - position - position**3)
+        state[t] = position + 0.3 * velocity, velocity
+    model = fit({"x": "gaussian"}, {"x": state[:LONG]}, push[:LONG])
+    assert model.dynamics_.n_hidden >= N_BLENDED * MANY_HINGES
+
+    run = model.simulate(1000, inputs=push[LONG:])["x"]
+    assert np.std((run - state[LONG:])[100:]) < 0.05 * state.std()

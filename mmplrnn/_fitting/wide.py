@@ -84,7 +84,7 @@ DRIVEN = Schedule(
 FIRST_SHARE = 8  # a quick fit makes one in so many of the updates
 FEW_HINGES = 64
 MANY_HINGES = 256
-LONG = 8000  # steps, from which one large field beats a blend of smaller ones
+LONG = 8000  # steps, from which large fields beat a blend of smaller ones
 N_MEMBERS = 5
 N_BLENDED = 3
 N_BRANCHES = 16
@@ -162,7 +162,7 @@ class Wide(Recipe):
     def final_tasks(self, survey: Survey, first: Estimate, rng: np.random.Generator) -> list[Task]:
         long = len(survey.trials) >= LONG
         n_hinges = self.n_hidden or (MANY_HINGES if long else FEW_HINGES)
-        seeds = rng.spawn(1 if long else N_MEMBERS)
+        seeds = rng.spawn(self.n_blended(survey) if long else N_MEMBERS)
         n_updates = self.n_updates // len(seeds)
         if self.tutor:
             whole = Estimate(first.model, smoothed_states(first.model, survey.trials), survey.trials)
@@ -175,4 +175,8 @@ class Wide(Recipe):
         ]
 
     def n_blended(self, survey: Survey) -> int:
-        return N_BLENDED if len(survey.trials) < LONG and self.n_hidden is None else 1
+        short = len(survey.trials) < LONG
+        driven_delays = (
+            survey.driven and not self.tutor
+        )  # with a tutor, each member would need its own E-steps
+        return N_BLENDED if (short or driven_delays) and self.n_hidden is None else 1
