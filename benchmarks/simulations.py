@@ -95,13 +95,14 @@ def main() -> None:
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
     auto, subjects = {"n_latent": "auto"}, {"subject": range(26)}
+    both = {"n_latent": ["auto", 15]}
     parts = {
         "systems": lambda: (
             run_case,
             {"case": ["lorenz", "rossler", "van_der_pol"], "seed": range(10)} | auto,
         ),
-        "zoo": lambda: (zoo, {"flow": zoo_names()} | auto),
-        "one_variable": lambda: (one_variable, {"flow": zoo_names()[::2]} | auto),
+        "zoo": lambda: (zoo, {"flow": zoo_names()} | both),
+        "one_variable": lambda: (one_variable, {"flow": zoo_names()[::2]} | both),
         "lorenz_96": lambda: (lorenz_96, {"seed": range(3)}),
         "fmri_forecast": lambda: (fmri.true_forecast, subjects | auto),
         "fmri_decoding": lambda: (fmri.decoding, [{"subject": k, "fold": k % 5} | auto for k in range(26)]),
