@@ -16,7 +16,7 @@ from itertools import accumulate, product
 import numpy as np
 
 from .._data.trials import Trials
-from .damped import fit_broad
+from .damped import count_label_units, fit_broad
 from .embedding import Survey, delayed, find_signals, principal_components
 from mmplrnn._fitting.refinement import (
     FIRST_BLUR,
@@ -195,15 +195,16 @@ class Damped(Recipe):
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Estimate:
         trials = survey.trials.take(affordable(survey.trials, self.size))
-        model, states, _ = fit_broad(
-            survey.decoders, find_signals(survey.decoders, trials), self.size, EM.noise_floor
-        )
+        signals = find_signals(survey.decoders, trials)
+        model, states, _ = fit_broad(survey.decoders, signals, self.size, EM.noise_floor)
         for decoder in model.decoders.values():
             decoder.rectified = False  # its states are all positive
         old = model.dynamics
         A, cov = np.diag(old.A) + old.W, np.atleast_2d(np.cov(states.T))
         undriven = np.atleast_2d(np.cov((states - trials.inputs @ old.F.T).T))
-        lack, axes = np.linalg.eigh(undriven - A @ cov @ A.T - np.diag(old.Sigma))
-        noise = np.diag(old.Sigma) + RESTORED * (axes * np.maximum(lack, 0)) @ axes.T
+        noise = np.diag(old.Sigma)
+        first = count_label_units(signals, self.size) if signals.numeric.size else 0
+        lack, axes = np.linalg.eigh((undriven - A @ cov @ A.T - noise)[first:, first:])
+        noise[first:, first:] += RESTORED * (axes * np.maximum(lack, 0)) @ axes.T
         dynamics = linear_map(A, old.h, old.F).replace(Sigma=noise)
         return assemble(dynamics, model.decoders, trials, states)

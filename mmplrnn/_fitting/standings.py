@@ -15,6 +15,7 @@ from scipy.stats import gmean
 
 from .autoregression import Autoregression
 from .finishing import Final
+from .linear import Damped
 from .refinement import Estimate, Recipe
 from .selection import Likeness
 from .small import Polynomial, Small
@@ -99,6 +100,11 @@ SHAPED = 0.7  # nats better than a blob; runs of filtered noise reach about 0.3 
 CLOSE = 0.4  # a full fit can make up this much of a quick fit's cost
 
 
+def _peers(ranked: list[Entry]) -> list[Entry]:
+    """Those that tried as many folds as the first. Only their marks compare, since some folds are easier."""
+    return [one for one in ranked if len(one.results) == len(ranked[0].results)]
+
+
 class Standings:
     """The `entries` so far. A lead smaller than the `margin` may be chance."""
 
@@ -119,7 +125,7 @@ class Standings:
         """The marks, with the handicaps of the entry's kind."""
         marks = entry.marks
         if entry.recipe.kind == "linear":  # all fill a blob, so their geometry differs by chance
-            lead = UNTUNED_LEAD * self.margin * isinstance(entry.recipe, Autoregression)
+            lead = UNTUNED_LEAD * self.margin * isinstance(entry.recipe, Autoregression | Damped)
             return marks.error + marks.likeness._replace(geometry=0).cost - lead
         cost = marks.error + (entry.final.misfit if entry.final else QUICK_TRUST * marks.likeness.cost)
         if entry.recipe.kind == "small":
@@ -150,7 +156,7 @@ class Standings:
 
     def promising(self, ranked: list[Entry], count: int, reach: float = CONTENDING) -> list[Entry]:
         """Up to `count` of the `ranked` entries: the first, the best in some way, and others within `reach` of it."""
-        peers = [one for one in ranked if len(one.results) == len(ranked[0].results)]
+        peers = _peers(ranked)
         lags = {one: self._cost(one) - self._cost(peers[0]) for one in peers}
         chosen = peers[:1] + sorted(peers, key=lambda one: one.marks.error)[:1]
         for recipe in (Polynomial, Small):
@@ -160,7 +166,7 @@ class Standings:
 
     def finalists(self, count: int, hinges_asked: bool) -> list[Entry]:
         """The best linear entry, and up to `count` with hinges that may yet win."""
-        linear, hinged = self.linear()[:1], self.hinged()
+        linear, hinged = self.linear()[:1], _peers(self.hinged())
         if linear and not hinges_asked:
             hinged = [one for one in hinged if self._ahead(one, linear[0], by=-CLOSE)]
         return linear + self.promising(hinged, count, CLOSE)
