@@ -75,12 +75,9 @@ def first_field(lesson: Lesson, n_hinges: int, rng: np.random.Generator) -> Fiel
     return Field(outer, np.c_[normals, thresholds], width=0)
 
 # %% ../../nbs/55_wide.ipynb #0b36099b
-AUTONOMOUS = Schedule(
-    0, forcing=(0.3, 0.05), rates=(0.015, 0.01)
-)  # less forcing lets chaos blur the gradient
-DRIVEN = Schedule(
-    0, forcing=(0.1, 0.01), rates=(0.003, 0.003)
-)  # the inputs already hold the run near the data
+# Less forcing lets chaos blur the gradient, unless inputs already hold the run near the data.
+AUTONOMOUS = Schedule(0, forcing=(0.3, 0.05), rates=(0.015, 0.01))
+DRIVEN = Schedule(0, forcing=(0.1, 0.01), rates=(0.003, 0.003))
 FIRST_SHARE = 8  # a quick fit makes one in so many of the updates
 FEW_HINGES = 64
 MANY_HINGES = 256
@@ -89,10 +86,7 @@ N_MEMBERS = 5
 N_BLENDED = 3
 N_BRANCHES = 16
 BRANCH_SHARE = 60  # a branch makes one in so many of the updates, and the trunk makes the rest
-BRANCH_FORCING = (
-    0.05,
-    0.35,
-)  # little forcing teaches the average cycle, and more brings back its irregularity
+BRANCH_FORCING = (0.05, 0.35)  # little teaches the average cycle, and more brings back its irregularity
 N_REFINEMENTS = 5
 
 
@@ -176,7 +170,6 @@ class Wide(Recipe):
 
     def n_blended(self, survey: Survey) -> int:
         short = len(survey.trials) < LONG
-        driven_delays = (
-            survey.driven and not self.tutor
-        )  # with a tutor, each member would need its own E-steps
+        # With a tutor, each member would need its own E-steps.
+        driven_delays = survey.driven and not self.tutor
         return N_BLENDED if (short or driven_delays) and self.n_hidden is None else 1
