@@ -19,11 +19,21 @@ website:
         contents:
           - 01_systems.ipynb
           - 02_layouts.ipynb
+          - 02a_frames.ipynb
           - 03_trials.ipynb
+          - 03a_times.ipynb
+          - 03b_alignment.ipynb
+          - 03c_gathering.ipynb
+          - 03d_rows.ipynb
           - 04_tables.ipynb
+          - 04a_cells.ipynb
+          - 04b_arrays.ipynb
           - 05_reading.ipynb
+          - 05a_writing.ipynb
           - 06_datasets.ipynb
           - 07_limits.ipynb
+          - 07a_memory.ipynb
+          - 07b_strays.ipynb
           - 08_recordings.ipynb
       - section: Model
         contents:
@@ -39,6 +49,8 @@ website:
       - section: Numerics
         contents:
           - 20_products.ipynb
+          - 20a_compiling.ipynb
+          - 20b_threads.ipynb
           - 21_tridiagonal.ipynb
           - 22_moments.ipynb
           - 23_distances.ipynb
@@ -56,6 +68,7 @@ website:
           - 37_broad.ipynb
           - 38_judge.ipynb
           - 39_search.ipynb
+          - 39a_inputs.ipynb
       - section: VI and prediction
         contents:
           - 40_autograd.ipynb
@@ -66,6 +79,7 @@ website:
         contents:
           - 44_archive.ipynb
           - 45_checks.ipynb
+          - 45a_screening.ipynb
           - 46_predictor.ipynb
           - 47_estimator.ipynb
       - section: The automatic fit
@@ -91,14 +105,19 @@ website:
           - 64_metrics.ipynb
           - 65_plots.ipynb
           - 66_baselines.ipynb
+          - 66a_backtest.ipynb
           - 67_assessment.ipynb
+          - 67a_verdict.ipynb
           - 68_report.ipynb
           - 69_package.ipynb
       - section: Protocols
         contents:
           - 70_sweeps.ipynb
+          - 70a_keys.ipynb
+          - 70b_workers.ipynb
           - 71_experiments.ipynb
           - 72_fmri.ipynb
+          - 73_parameters.ipynb
       - section: Experiments
         contents:
           - 79_recordings.ipynb

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MMPLRNN', 'PLRNN', 'ShallowPLRNN', 'FitWarning', 'load', 'read']
 
-# %% ../nbs/69_package.ipynb #9f511c2d
+# %% ../nbs/69_package.ipynb #e7229ebf
 from importlib import import_module
 from types import ModuleType
 
@@ -15,7 +15,7 @@ from ._estimator import MMPLRNN, load
 from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 _all_ = ["MMPLRNN", "PLRNN", "ShallowPLRNN", "FitWarning", "load", "read"]
 _MODULES = (
     "analysis",
@@ -25,6 +25,7 @@ _MODULES = (
     "experiments",
     "fmri",
     "metrics",
+    "parameters",
     "plots",
     "report",
     "settings",

@@ -5,7 +5,8 @@
 # %% auto #0
 __all__ = ['Posterior', 'variational', 'generator']
 
-# %% ../nbs/46_predictor.ipynb #91b60d5f
+# %% ../nbs/46_predictor.ipynb #97249883
+import zlib
 from collections.abc import Iterator
 from importlib import import_module
 from typing import Any, NamedTuple
@@ -14,19 +15,19 @@ import numpy as np
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from mmplrnn._checks import (
-    check_support,
-    warn_if_far,
-)
+from ._checks import check_support
 from ._data.checks import check_count, check_memory
+from ._data.gathering import Gathered, Habits, gather, ordered_inputs
 from ._data.layouts import Layout
-from ._data.trials import Trials, check_inputs, gather, holds_trials
-from ._fitting.em import single_threaded
+from ._data.trials import Trials, holds_trials
 from ._fitting.mstep import elbo
 from ._inference.prediction import average, decode, future_draws, posterior_draws
 from ._inference.smoother import Beliefs, Model, Prior, infer_states
+from ._linalg.threads import single_threaded
+from ._screening import screened, warn_if_far, without_idle
 from .decoders import Bernoulli
 from .decoders._decoder import Decoder
+from .dynamics._interface import Seed
 from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
 from .settings import PaperVI
@@ -52,7 +53,7 @@ def variational() -> Any:
 def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed)
 
-# %% ../nbs/46_predictor.ipynb #74ecf430
+# %% ../nbs/46_predictor.ipynb #a18f4f34
 class _Fitted(BaseEstimator):
     """What a fit leaves behind, and the steps that all predictions share."""
 
@@ -60,6 +61,7 @@ class _Fitted(BaseEstimator):
     decoders_: dict[str, Decoder]
     diagnostics_: dict[str, Any]
     _layouts: dict[str, Layout]
+    _habits: Habits
     _prior: Prior
     _ranges: dict[str, np.ndarray]
     _encoder: dict[str, np.ndarray] | None
@@ -80,11 +82,16 @@ class _Fitted(BaseEstimator):
             if layout.classes is not None
         }
 
-    def _trials(self, data: Any, inputs: Any) -> Trials:
-        n_inputs = self._model().dynamics.F.shape[1]
-        trials = gather(data, inputs, self._layouts, n_inputs)
-        check_support(self.decoders_, self._layouts, trials)
-        return trials
+    def _trials(self, data: Any, inputs: Any) -> Gathered:
+        decoders = self._model().decoders
+        trials = gather(data, inputs, self._layouts, self._habits)
+        check_support(decoders, self._layouts, trials)
+        return screened(trials, self._layouts, self._ranges)
+
+    def _as_arrays(self, trials: Trials) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+        """One trial as plain data and inputs, with a row for every step."""
+        data = {name: self._layouts[name].decode(y) for name, y in trials.values.items()}
+        return data, trials.inputs if trials.inputs.size else None
 
     def _beliefs(self, trials: Trials) -> Beliefs:
         model = self._model()
@@ -96,35 +103,40 @@ class _Fitted(BaseEstimator):
                 return variational().encode(self._encoder, model, trials)
             return infer_states(model, trials, variational().encode(self._encoder, model, trials).mean)
 
-    def _posteriors(self, data: Any, inputs: Any) -> list[Posterior]:
-        trials = self._trials(data, inputs)
-        beliefs = self._beliefs(trials)
-        return [Posterior(*pair) for pair in zip(trials.split(beliefs.mean), trials.split(beliefs.cov))]
+    def _score(self, trials: Trials) -> float:
+        return elbo(self._model(), self._beliefs(trials), without_idle(trials, self._ranges)) / len(trials)
 
     def _means(self, data: Any, inputs: Any) -> Iterator[dict[str, np.ndarray]]:
-        return (
-            average(self.decoders_, posterior_draws(*posterior))
-            for posterior in self._posteriors(data, inputs)
-        )
+        """For each trial, each decoder's mean at the rows of its modality."""
+        trials = self._trials(data, inputs)
+        beliefs = self._beliefs(trials)
+        for mean, cov, rows in zip(trials.split(beliefs.mean), trials.split(beliefs.cov), trials.rows):
+            means = average(self.decoders_, posterior_draws(mean, cov))
+            yield {name: values[rows.of(name)] for name, values in means.items()}
+
+    def _future_inputs(self, futures: Any, n_steps: int, trials: Gathered) -> list[np.ndarray]:
+        """For each trial, the inputs (n_steps, K) that follow its end."""
+        check_count("n_steps", n_steps)
+        if not isinstance(futures, list | tuple | np.ndarray) or len(futures) != len(trials.rows):
+            raise ValueError(
+                f"There are {len(trials.rows)} trials, so `future_inputs` must be a list of as many arrays."
+            )
+        return [
+            ordered_inputs(future, n_steps, trials.habits, "`future_inputs`", rows.end)
+            for future, rows in zip(futures, trials.rows)
+        ]
 
     def _futures(
-        self, data: Any, n_steps: int, inputs: Any, future_inputs: Any, n_draws: int = 200
+        self,
+        trials: Trials,
+        drives: list[np.ndarray],
+        n_draws: int = 200,
+        rng: np.random.Generator | None = None,
     ) -> Iterator[tuple[np.ndarray, dict[str, np.ndarray]]]:
         """For each trial, runs of the states (n_draws, n_steps, M), and each decoder's mean over them."""
-        check_count("n_steps", n_steps)
-        posteriors = self._posteriors(data, inputs)
-        futures = (
-            future_inputs
-            if holds_trials(data) and future_inputs is not None
-            else [future_inputs] * len(posteriors)
-        )
-        if len(futures) != len(posteriors):
-            raise ValueError(
-                f"There are {len(posteriors)} trials, so `future_inputs` must be a list of as many arrays."
-            )
-        for (mean, cov), future in zip(posteriors, futures):
-            drive = check_inputs(future, n_steps, self.dynamics_.F.shape[1], "`future_inputs`")
-            runs = future_draws(self.dynamics_, mean[-1], cov[-1], drive, n_draws)
+        beliefs, last = self._beliefs(trials), trials.remaining == 0
+        for mean, cov, drive in zip(beliefs.mean[last], beliefs.cov[last], drives):
+            runs = future_draws(self.dynamics_, mean, cov, drive, n_draws, rng)
             means = average(self.decoders_, runs)
             warn_if_far("forecast", means, self._ranges)
             yield runs, means
@@ -138,16 +150,30 @@ class _Fitted(BaseEstimator):
 def _like(data: Any, results: list[Any]) -> Any:
     return results if holds_trials(data) else results[0]
 
-# %% ../nbs/46_predictor.ipynb #d9fe94ea
+
+def _for_each_trial(data: Any, futures: object) -> object:
+    if not holds_trials(data):
+        return [futures]
+    return [None] * len(data) if futures is None else futures
+
+
+def _own_stream(seed: Seed, trials: Trials) -> np.random.Generator:
+    """Random numbers that follow from the `seed` and the data, so that other data get other noise."""
+    sums = [zlib.crc32(np.nan_to_num(part).tobytes()) for part in (*trials.values.values(), trials.inputs)]
+    return np.random.default_rng([int(generator(seed).integers(2**63)), *sums])
+
+# %% ../nbs/46_predictor.ipynb #9a0f9a5e
 class _Predictor(_Fitted):
     random_state: Any
 
     def infer(self, data: Any, inputs: Any = None) -> Any:
         """The posterior of the states, with `.mean` (T, M) and `.cov` (T, M, M), from whichever modalities are given."""
-        return _like(data, self._posteriors(data, inputs))
+        trials = self._trials(data, inputs)
+        beliefs = self._beliefs(trials)
+        return _like(data, list(map(Posterior, trials.at_rows(beliefs.mean), trials.at_rows(beliefs.cov))))
 
     def predict(self, data: Any, inputs: Any = None) -> Any:
-        """Every modality at the steps of `data`: means (T, N), or the likeliest labels."""
+        """Every modality at the rows of `data`: means (T, N), or the likeliest labels."""
         return _like(data, [self._points(means) for means in self._means(data, inputs)])
 
     def predict_proba(self, data: Any, inputs: Any = None) -> Any:
@@ -167,17 +193,30 @@ class _Predictor(_Fitted):
 
     def forecast(self, data: Any, n_steps: int, inputs: Any = None, future_inputs: Any = None) -> Any:
         """Every modality (n_steps, N) after the data end. A model with inputs needs `future_inputs` (n_steps, K)."""
-        futures = self._futures(data, n_steps, inputs, future_inputs)
-        return _like(data, [self._points(means) for _, means in futures])
+        trials = self._trials(data, inputs)
+        drives = self._future_inputs(_for_each_trial(data, future_inputs), n_steps, trials)
+        return _like(data, [self._points(means) for _, means in self._futures(trials, drives)])
 
     def sample_forecast(
-        self, data: Any, n_steps: int, inputs: Any = None, future_inputs: Any = None, n_samples: int = 200
+        self,
+        data: Any,
+        n_steps: int,
+        inputs: Any = None,
+        future_inputs: Any = None,
+        n_samples: int = 200,
+        random_state: Seed = None,
     ) -> Any:
-        """Possible futures (n_samples, n_steps, N) of every modality, with observation noise."""
+        """Possible futures (n_samples, n_steps, N) of every modality, with observation noise.
+
+        All samples and all trials are independent. Without a `random_state`, the seed follows from the model's own
+        and from the data, so a repeated call gives the same samples, and a call on other data gives independent ones.
+        """
         check_count("n_samples", n_samples)
-        results = []
-        for runs, _ in self._futures(data, n_steps, inputs, future_inputs, n_samples + n_samples % 2):
-            drawn = self.decode(np.concatenate(runs[:n_samples]), noise=True, random_state=0)
+        trials, results = self._trials(data, inputs), []
+        drives = self._future_inputs(_for_each_trial(data, future_inputs), n_steps, trials)
+        rng = _own_stream(self.random_state, trials) if random_state is None else generator(random_state)
+        for runs, _ in self._futures(trials, drives, n_samples, rng):
+            drawn = self.decode(np.concatenate(runs), noise=True, random_state=rng)
             results.append({name: y.reshape(-1, n_steps, *y.shape[1:]) for name, y in drawn.items()})
         return _like(data, results)
 
@@ -209,12 +248,13 @@ class _Predictor(_Fitted):
             generator(self.random_state if random_state is None else random_state),
         )
         check_count("n_steps", n_steps)
-        check_inputs(inputs, n_steps, dynamics.F.shape[1])
-        run = self.decode(dynamics.simulate(n_steps, start, inputs, noise, rng), noise, rng)
+        drive = ordered_inputs(inputs, n_steps, self._habits, "`inputs`")
+        run = self.decode(
+            dynamics.simulate(n_steps, start, drive if drive.size else None, noise, rng), noise, rng
+        )
         warn_if_far("run", run, self._ranges)
         return run
 
     def score(self, data: Any, inputs: Any = None) -> float:
-        """The ELBO of `data` for each time step. Higher is better."""
-        trials = self._trials(data, inputs)
-        return elbo(self._model(), self._beliefs(trials), trials) / len(trials)
+        """The ELBO of `data` for each time step, without channels that were constant in training. Higher is better."""
+        return self._score(self._trials(data, inputs))

@@ -13,7 +13,7 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.svm import SVC
 
-# %% ../nbs/66_baselines.ipynb #0d4d3375
+# %% ../nbs/66_baselines.ipynb #0201ee57
 def mean_forecasts(series: np.ndarray, start: int, n_steps: int = 15) -> np.ndarray:
     """(T - start, n_steps, N) the mean of `series[:start]`, throughout."""
     seen = np.isfinite(series[:start])
@@ -50,9 +50,13 @@ def lstm_forecasts(
     """(T - start, n_steps, N) from an LSTM of 20 cells, trained one step ahead on `series[:n_train or start]`. Needs torch."""
     import torch
 
-    with torch.random.fork_rng(devices=[]):
-        torch.manual_seed(seed)
-        cells, readout = torch.nn.LSTM(series.shape[1], 20), torch.nn.Linear(20, series.shape[1])
+    from mmplrnn._inference.encoder import seeded_linear
+
+    generator, n_cells = torch.Generator().manual_seed(seed), 20
+    cells = torch.nn.LSTM(series.shape[1], n_cells, device="meta").to_empty(device="cpu")
+    for part in cells.parameters():
+        torch.nn.init.uniform_(part, -(n_cells**-0.5), n_cells**-0.5, generator=generator)
+    readout = seeded_linear(n_cells, series.shape[1], generator)
     values, optimiser = (
         torch.tensor(series, dtype=torch.float32),
         torch.optim.Adam([*cells.parameters(), *readout.parameters()], 0.005),

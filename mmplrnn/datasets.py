@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['STAGES', 'simulated_subject', 'load_fmri', 'example_file', 'results_table', 'copy_notebooks', 'RECORDINGS',
-           'RealRecording', 'load_recording']
+           'RealRecording', 'load_recording', 'write_table']
 
-# %% ../nbs/06_datasets.ipynb #25cbab41
+# %% ../nbs/06_datasets.ipynb #56b3401a
 import os
 import shutil
 from importlib.resources import files
@@ -18,6 +18,7 @@ from scipy.io import loadmat
 from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
+from ._data.writing import write_table
 from ._recordings import RECORDINGS, Origin, RealRecording, load_recording
 
 STAGES = ("Rest", "Instruction", "CRT", "CDRT", "CMT")
@@ -27,7 +28,7 @@ _FMRI = Origin(
     "mmPLRNN_EM/Data/Training/fMRI/NBKO_PLRNN_dataset.mat",
     "baa0d98c8d665f829e2ebad3d66839025b1a8c981fc8d72d42d55226c00e64b6",
 )
-_all_ = ["RECORDINGS", "RealRecording", "load_recording"]
+_all_ = ["RECORDINGS", "RealRecording", "load_recording", "write_table"]
 
 # %% ../nbs/06_datasets.ipynb #bdca77fe
 def simulated_subject(seed: int = 0) -> dict[str, np.ndarray]:

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['VARIANTS', 'make_case', 'run_case', 'run_or_read', 'summarise']
 
-# %% ../nbs/71_experiments.ipynb #6f3ac9b5
+# %% ../nbs/71_experiments.ipynb #abd3dc66
 import time
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from sklearn.linear_model import Ridge
 
 from . import MMPLRNN, systems
 from .analysis import classify, fixed_points, largest_lyapunov
-from .datasets import results_table
+from .datasets import results_table, write_table
 from .metrics import binned_kl
 from .settings import EM, PaperEM
 from .sweeps import sweep
@@ -71,7 +71,7 @@ def make_case(
     }
     return recordings, [{name: channels[name] for name in _MIXES[case]}]
 
-# %% ../nbs/71_experiments.ipynb #44288a33
+# %% ../nbs/71_experiments.ipynb #c1dd7c7a
 def _wing_distances(model: MMPLRNN, recording: systems.Recording) -> dict[str, float]:
     points = np.reshape([one.point for one in fixed_points(model.dynamics_)], (-1, model.dynamics_.n_latent))
     found = model.decode(points)["x"]
@@ -98,7 +98,10 @@ def run_case(
     n_latent: int | str = 15,
     **options: Any,
 ) -> dict[str, Any]:
-    """Fit one case and return its scores. `method` may also name one of the `VARIANTS`."""
+    """Fit one case and return its scores. `method` may also name one of the `VARIANTS`.
+
+    Unless the case is a whole system, the run is read out by a regression of the true variables on the states.
+    """
     recordings, trials = make_case(case, seed, labels, **options)
     settings = VARIANTS.get(method, method) if isinstance(method, str) else method
     began = time.perf_counter()
@@ -136,7 +139,7 @@ def run_case(
         )
     return scores
 
-# %% ../nbs/71_experiments.ipynb #1b4cc1d8
+# %% ../nbs/71_experiments.ipynb #10d7af33
 def run_or_read(
     name: str, fresh: bool, function: Any, grid: Any, output: str = "out", **options: Any
 ) -> pd.DataFrame:
@@ -146,7 +149,7 @@ def run_or_read(
         return results_table(name)
     Path(output).mkdir(parents=True, exist_ok=True)
     table = sweep(function, grid, Path(output, "sweeps"), **options)
-    table.to_csv(path := Path(output, f"{name}.csv"), index=False, float_format="%.5g")
+    write_table(table, path := Path(output, f"{name}.csv"), float_format="%.5g")
     print(
         f"{len(table)} runs, of which {table['error'].notna().sum()} failed. The table is {path}.",
         *table["error"].dropna().unique(),

@@ -6,8 +6,9 @@
 __all__ = ['state_n_step_mse', 'n_step_mse', 'rolling_forecasts', 'horizon_mse', 'forecast_mse', 'cross_modal_f1',
            'cross_modal_confusion', 'binned_kl', 'mixture_kl', 'power_spectrum', 'spectral_distance']
 
-# %% ../nbs/64_metrics.ipynb #c31ae1f5
+# %% ../nbs/64_metrics.ipynb #f357e777
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,29 +16,34 @@ import pandas as pd
 from sklearn.metrics import confusion_matrix, f1_score
 
 from ._data.checks import check_count
-from ._data.layouts import as_table
+from ._data.frames import familiar
+from ._data.gathering import Gathered, gather
+from ._data.layouts import Layout, as_table
+from ._data.trials import Trials
 from ._distances import binned_kl, mixture_kl, power_spectrum, spectral_distance
 from ._estimator import MMPLRNN
+from ._inference.prediction import average, posterior_draws
 from .dynamics._interface import Dynamics
 
 _all_ = ["binned_kl", "mixture_kl", "power_spectrum", "spectral_distance"]
 
-# %% ../nbs/64_metrics.ipynb #fc56f4df
+# %% ../nbs/64_metrics.ipynb #96dd1d48
 def _ahead(
-    plrnn: Dynamics, states: np.ndarray, n_steps: int, inputs: Any
+    plrnn: Dynamics, states: np.ndarray, n_steps: int, inputs: np.ndarray | None
 ) -> Iterator[tuple[int, np.ndarray]]:
     check_count("n_steps", n_steps)
     if n_steps >= len(states):
         raise ValueError(f"{len(states)} steps are too few to look {n_steps} ahead. Lower n_steps.")
     for n in range(1, n_steps + 1):
-        states = plrnn.step(states[:-1], None if inputs is None else as_table(inputs, "`inputs`")[n:])
+        states = plrnn.step(states[:-1], None if inputs is None else inputs[n:])
         yield n, states
 
 
-def _numeric(model: MMPLRNN, data: Any, modality: str) -> np.ndarray:
+def _one_trial(model: MMPLRNN, data: Any, modality: str, inputs: Any) -> Gathered:
+    data = familiar(data)
     if not isinstance(data, dict | pd.DataFrame) or modality not in data or modality in model.classes_:
         raise ValueError(f"Give one trial, as a dict, in which {modality!r} is a numeric modality.")
-    return as_table(data[modality], f"Modality {modality!r}").astype(float)
+    return model._trials(data, inputs)
 
 
 def state_n_step_mse(
@@ -54,8 +60,9 @@ def state_n_step_mse(
 
 def n_step_mse(model: MMPLRNN, data: Any, modality: str, n_steps: int = 15, inputs: Any = None) -> np.ndarray:
     """(n_steps,) the paper's error on one trial. It starts from smoothed states, which have seen the future."""
-    observed, states = _numeric(model, data, modality), model.infer(data, inputs).mean
-    runs = _ahead(model.dynamics_, states, n_steps, inputs)
+    trials = _one_trial(model, data, modality, inputs)
+    observed = trials.values[modality]
+    runs = _ahead(model.dynamics_, model._beliefs(trials).mean, n_steps, trials.inputs)
     return np.array(
         [
             np.nanmean((observed[n:] - model.decode(ahead)[modality].reshape(len(ahead), -1)) ** 2)
@@ -63,7 +70,14 @@ def n_step_mse(model: MMPLRNN, data: Any, modality: str, n_steps: int = 15, inpu
         ]
     )
 
-# %% ../nbs/64_metrics.ipynb #805c30e2
+# %% ../nbs/64_metrics.ipynb #21846750
+def _step_of(start: int, steps: np.ndarray) -> int:
+    """The step of the row that comes after `start` others in time, given each row's `steps`."""
+    if not 0 <= start < len(steps):
+        raise ValueError(f"`start` must be below the number of rows, {len(steps)}, and not negative.")
+    return int(np.sort(steps)[start])
+
+
 def rolling_forecasts(
     model: MMPLRNN,
     data: Any,
@@ -75,29 +89,32 @@ def rolling_forecasts(
     stride: int = 1,
 ) -> np.ndarray:
     """Forecasts (origins, n_steps, N). Row i covers the steps from `start + i * stride` on, and has seen only earlier ones."""
-    length, rows = len(_numeric(model, data, modality)), []
-    if not 0 < start < length:
-        raise ValueError(f"`start` must lie between 1 and {length - 1}.")
-    drive = (
-        None if inputs is None else np.pad(as_table(inputs, "`inputs`"), ((0, n_steps), (0, 0)), mode="edge")
-    )
-    for origin in range(start, length, stride):
-        past = slice(max(origin - context, 0), origin)
-        seen = {
-            name: getattr(data[name], "iloc", data[name])[past] for name in model.modalities if name in data
-        }
-        known = (None, None) if drive is None else (drive[past], drive[origin : origin + n_steps])
-        rows.append(model.forecast(seen, n_steps, *known)[modality].reshape(n_steps, -1))
+    check_count("start", start)
+    check_count("n_steps", n_steps)
+    trials, rows = _one_trial(model, data, modality, inputs), []
+    drive = np.pad(trials.inputs, ((0, n_steps), (0, 0)), mode="edge")
+    for origin in range(_step_of(start, trials.rows[0].of(modality)), len(trials), stride):
+        past = trials.pasts(np.array([origin - 1]), context)
+        ((_, means),) = model._futures(past, [drive[origin : origin + n_steps]])
+        rows.append(model.decoders_[modality].point(means[modality]))
     return np.array(rows)
 
 
 def horizon_mse(forecasts: np.ndarray, observed: Any, start: int, stride: int = 1) -> np.ndarray:
     """(n_steps,) the mean squared error of `forecasts` (origins, n_steps, N) against the whole series `observed` (T, N)."""
-    n_origins, n_steps = forecasts.shape[:2]
-    padded = np.pad(
-        as_table(observed, "`observed`").astype(float), ((0, n_steps), (0, 0)), constant_values=np.nan
+    series = gather(
+        {"observed": observed}, None, {"observed": Layout(as_table(observed, "`observed`").shape[1], False)}
     )
-    targets = padded[start + stride * np.arange(n_origins)[:, None] + np.arange(n_steps)]
+    return _horizon_mse(forecasts, series, "observed", start, stride)
+
+
+def _horizon_mse(
+    forecasts: np.ndarray, trials: Gathered, modality: str, start: int, stride: int
+) -> np.ndarray:
+    n_origins, n_steps = forecasts.shape[:2]
+    padded = np.pad(trials.values[modality], ((0, n_steps), (0, 0)), constant_values=np.nan)
+    origins = _step_of(start, trials.rows[0].of(modality)) + stride * np.arange(n_origins)
+    targets = padded[origins[:, None] + np.arange(n_steps)]
     if np.isnan(targets).all((0, 2)).any():
         raise ValueError(
             f"There are no data up to {n_steps} steps after step {start}. Lower n_steps or start."
@@ -116,29 +133,27 @@ def forecast_mse(
     stride: int = 1,
 ) -> np.ndarray:
     """(n_steps,) the true forecast error on the steps of one trial from `start` on. Fit the model on earlier steps only."""
-    return horizon_mse(
-        rolling_forecasts(model, data, modality, start, n_steps, inputs, context, stride),
-        data[modality],
-        start,
-        stride,
-    )
+    forecasts = rolling_forecasts(model, data, modality, start, n_steps, inputs, context, stride)
+    return _horizon_mse(forecasts, _one_trial(model, data, modality, inputs), modality, start, stride)
 
-# %% ../nbs/64_metrics.ipynb #5d6f0c2e
+# %% ../nbs/64_metrics.ipynb #5288699d
+def _cross_modal_guess(model: MMPLRNN, trials: Trials, modality: str) -> np.ndarray:
+    """(T, N) the codes of the likeliest labels, given the other modalities."""
+    decoder, true = model.decoders_[modality], trials.values[modality]
+    others = trials.values | {modality: np.full_like(true, np.nan)}
+    if np.isnan(true).all() or all(np.isnan(y).all() for y in others.values()):
+        raise ValueError(
+            f"Give the labels of {modality!r}, and at least one other modality to predict them from."
+        )
+    beliefs = model._beliefs(replace(trials, values=others))
+    return decoder.point(average({modality: decoder}, posterior_draws(beliefs.mean, beliefs.cov))[modality])
+
+
 def _cross_modal(model: MMPLRNN, data: Any, modality: str, inputs: Any) -> tuple[np.ndarray, np.ndarray]:
     if modality not in model.classes_:
         raise ValueError(f"{modality!r} is not a modality of labels. Choose from {list(model.classes_)}.")
-    trials = data if isinstance(data, list) else [data]
-    others = [
-        {name: trial[name] for name in model.modalities if name != modality and name in trial}
-        for trial in trials
-    ]
-    predicted = model.predict(others, inputs if isinstance(data, list) or inputs is None else [inputs])
-    true, guess = (
-        np.concatenate(
-            [model._layouts[modality].encode(part[modality], f"Modality {modality!r}") for part in parts]
-        )
-        for parts in (trials, predicted)
-    )
+    trials = model._trials(data, inputs)
+    true, guess = trials.values[modality], _cross_modal_guess(model, trials, modality)
     return true[~np.isnan(true)].astype(int), guess[~np.isnan(true)].astype(int)
 
 

@@ -6,7 +6,7 @@
 __all__ = ['attractor', 'posterior', 'forecast', 'latent_states', 'spectra', 'n_step_error', 'cumulative_kl', 'confusion',
            'history']
 
-# %% ../nbs/65_plots.ipynb #2e694080
+# %% ../nbs/65_plots.ipynb #04d57504
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,6 +17,7 @@ import seaborn as sns
 from matplotlib.axes import Axes
 
 from ._data.layouts import as_table
+from ._data.trials import as_dicts
 from ._estimator import MMPLRNN
 from ._inference.prediction import posterior_draws
 from .analysis import fisher_subspace
@@ -26,7 +27,7 @@ _COLOURS = sns.color_palette("colorblind") * 10
 _DASHES = ["-", "--", "-.", ":"] * 25
 _DATA = "0.6"
 
-# %% ../nbs/65_plots.ipynb #c9821dd7
+# %% ../nbs/65_plots.ipynb #b25d7036
 def _axes(ax: Axes | None) -> Axes:
     return ax or plt.subplots(figsize=(6, 3.2), layout="constrained")[1]
 
@@ -48,11 +49,18 @@ def _finish(ax: Axes, x: Any, y: Any, entries: Mapping[Any, Any] | None = None) 
     return ax
 
 
-def _channel(model: MMPLRNN, modality: str, values: Any, channel: int) -> tuple[np.ndarray, str]:
-    if modality not in model._model().decoders or values is None:
+def _on_steps(
+    model: MMPLRNN, data: Any, modality: str, inputs: Any
+) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
+    """One trial, which must hold the `modality`, with a row for every step."""
+    if modality not in model._model().decoders or modality not in as_dicts(data, list(model.decoders_))[0]:
         raise ValueError(
             f"The modality {modality!r} must be in the data, and one of {list(model.decoders_)}."
         )
+    return model._as_arrays(model._trials(data, inputs))
+
+
+def _channel(model: MMPLRNN, modality: str, values: Any, channel: int) -> tuple[np.ndarray, str]:
     layout = model._layouts[modality]
     name = (
         layout.columns[channel]
@@ -98,7 +106,7 @@ def attractor(
         entries["fixed points"] = ax.plot(*points[:, pair].T, "X", color=_COLOURS[3])[0]
     return _finish(ax, names[pair[0]], names[pair[1]], entries)
 
-# %% ../nbs/65_plots.ipynb #f875401b
+# %% ../nbs/65_plots.ipynb #db0fa6fc
 def posterior(
     model: MMPLRNN,
     data: Any,
@@ -109,7 +117,8 @@ def posterior(
     ax: Axes | None = None,
 ) -> Axes:
     """One channel of one trial with the 95% band of its mean, above a strip of the modality named in `labels`."""
-    (observed, name), ax = _channel(model, modality, data.get(modality), channel), _axes(ax)
+    data, inputs = _on_steps(model, data, modality, inputs)
+    (observed, name), ax = _channel(model, modality, data[modality], channel), _axes(ax)
     draws = [
         _channel(model, modality, model.decode(states)[modality], channel)[0]
         for states in posterior_draws(*model.infer(data, inputs))
@@ -133,7 +142,7 @@ def posterior(
             )
     return _finish(ax, "time step", name, entries)
 
-# %% ../nbs/65_plots.ipynb #b2617614
+# %% ../nbs/65_plots.ipynb #68012493
 def forecast(
     model: MMPLRNN,
     data: Any,
@@ -146,7 +155,8 @@ def forecast(
     ax: Axes | None = None,
 ) -> Axes:
     """The end of one trial, and its forecast with a 90% interval for new data. `truth` (n_steps, N) is what came."""
-    (past, name), ax = _channel(model, modality, data.get(modality), channel), _axes(ax)
+    past, name = _channel(model, modality, _on_steps(model, data, modality, inputs)[0][modality], channel)
+    ax = _axes(ax)
     draws = [
         _channel(model, modality, run, channel)[0]
         for run in model.sample_forecast(data, n_steps, inputs, future_inputs)[modality]

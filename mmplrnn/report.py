@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['write_report']
 
-# %% ../nbs/68_report.ipynb #1bee6d7d
+# %% ../nbs/68_report.ipynb #59797644
 import base64
 import io
 import os
@@ -20,80 +20,87 @@ from matplotlib.figure import Figure
 from scipy.signal import find_peaks
 
 from . import analysis, plots
-from ._archive import atomic_file
-from ._assessment import assess
+from ._assessment import Assessment, assess
 from ._data.checks import FitWarning
-from ._data.layouts import as_table
-from ._data.trials import holds_trials
+from ._data.gathering import Gathered
+from ._data.trials import Trials
+from ._data.writing import atomic_file, write_table
 from ._estimator import MMPLRNN
+from ._inference.prediction import average, posterior_draws
+from ._verdict import verdict
+from .dynamics._interface import Dynamics
+from .settings import whole_fits
 
-# %% ../nbs/68_report.ipynb #b923aedf
-def _inert(cell: Any) -> Any:
-    return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
-
-
-def _write_table(path: Path, trials: list[dict[str, np.ndarray]], names: dict[str, list[str]]) -> None:
+# %% ../nbs/68_report.ipynb #2314954c
+def _write_table(
+    path: Path,
+    trials: list[dict[str, np.ndarray]],
+    names: dict[str, list[str]],
+    steps: list[np.ndarray] | None = None,
+) -> None:
+    """One row for each step of the `trials`, or for each of the given `steps` in them."""
     frames = []
     for number, trial in enumerate(trials):
         parts = [
             pd.DataFrame(values.reshape(len(values), -1), columns=names[name])
             for name, values in trial.items()
         ]
-        frames.append(
-            pd.concat([pd.DataFrame({"trial": number, "step": range(len(parts[0]))}), *parts], axis=1)
-        )
-    with atomic_file(path) as file:
-        file.write(
-            pd.concat(frames).map(_inert).rename(columns=_inert).to_csv(index=False).encode("utf-8-sig")
-        )
+        frame = pd.concat([pd.DataFrame({"trial": number, "step": range(len(parts[0]))}), *parts], axis=1)
+        frames.append(frame.iloc[steps[number]] if steps else frame)
+    write_table(pd.concat(frames), path)
 
 
-def _described(model: MMPLRNN, trials: list[Any]) -> pd.DataFrame:
-    rows = []
-    for name, decoder in model.decoders_.items():
-        tables = np.vstack([as_table(trial[name], name) for trial in trials if name in trial])
-        rows.append(
-            [
-                name,
-                type(decoder).__name__,
-                tables.shape[1],
-                f"{pd.isna(tables).mean():.1%}",
-                ", ".join(map(str, model.classes_.get(name, ()))),
-            ]
+def _column_names(model: MMPLRNN, names: dict[str, Any]) -> dict[str, list[str]]:
+    columns = {}
+    for name, layout in model._layouts.items():
+        given = np.atleast_1d(names.get(name, layout.columns or name)).astype(str).tolist()
+        columns[name] = (
+            given if len(given) == layout.n_columns else [f"{name} {k}" for k in range(layout.n_columns)]
         )
+    return columns
+
+
+def _results(
+    model: MMPLRNN, trials: Gathered
+) -> tuple[list[dict[str, np.ndarray]], list[dict[str, np.ndarray]]]:
+    """For each trial, the states with their standard deviations, and the predictions, at every step."""
+    beliefs = model._beliefs(trials)
+    posteriors = list(zip(trials.split(beliefs.mean), trials.split(beliefs.cov)))
+    states = [{"z": mean, "sd": np.sqrt(np.einsum("tii->ti", cov))} for mean, cov in posteriors]
+    return states, [model._points(average(model.decoders_, posterior_draws(*one))) for one in posteriors]
+
+
+def _described(model: MMPLRNN, trials: Trials) -> pd.DataFrame:
+    rows = [
+        [
+            name,
+            type(decoder).__name__,
+            model._layouts[name].n_columns,
+            f"{np.isnan(trials.values[name]).mean():.1%}",
+            ", ".join(map(str, model.classes_.get(name, ()))),
+        ]
+        for name, decoder in model.decoders_.items()
+    ]
     return pd.DataFrame(rows, columns=["modality", "family", "columns", "missing", "labels"])
 
-# %% ../nbs/68_report.ipynb #c0193b74
-def _verdict(model: MMPLRNN, scores: pd.DataFrame) -> str:
-    found = model.diagnostics_
-    if found["diverged"]:
-        return f"Do not trust this fit. {found['problem']}"
-    if scores.empty:
-        return "This fit is untested: too little could be held out. Record more data."
-    if scores["beats naive"].mean() <= 0.5:
-        return "Do not trust this fit: on held-out data it is no better than a naive guess. Check the families, or record more data."
-    if not model.dynamics_.n_hidden:
-        return "Trust this fit for smoothing, forecasts and noisy runs. It is linear, so it has no attractor to interpret."
-    if found["problem"] or (found["mismatch"] > 2 and found["data_motion"] > 0.35):
-        return "Trust this fit for smoothing and short forecasts only. " + (
-            found["problem"] or "Its free run does not cover the data well."
-        )
-    return "You can trust this fit: it beats the naive guess on held-out data, and its free run behaves like the data."
-
-
-def _figures(model: MMPLRNN, trial: Any, inputs: Any, names: dict[str, list[str]]) -> str:
-    labels, images = next((name for name in model.classes_ if name in trial), None), []
-    run = model.simulate(
-        max(len(as_table(trial[name], name)) for name in model.decoders_ if name in trial),
-        noise=not model.dynamics_.n_hidden,  # a linear model moves only by its noise
-        inputs=inputs,
-    )
-    for name in (name for name in model.decoders_ if name in trial):
+# %% ../nbs/68_report.ipynb #c0b22932
+def _figures(model: MMPLRNN, trials: Trials, names: dict[str, list[str]]) -> str:
+    longest = trials.take(trials.split(np.arange(len(trials)))[int(np.argmax(trials.lengths))])
+    trial, inputs = model._as_arrays(longest)
+    present = [name for name, y in longest.values.items() if not np.isnan(y).all()]
+    labels, images = next((name for name in present if name in model.classes_), None), []
+    linear = not model.dynamics_.n_hidden  # then it moves only by its noise
+    run = model.simulate(len(longest), noise=linear, inputs=inputs)
+    for name in present:
         figure = Figure((10, 3), dpi=75, layout="constrained")
         left, right = figure.subplots(1, 2, width_ratios=(2, 1))
         if name in model.classes_:
             for ax, values, title in ((left, trial[name], "data"), (right, run[name], "free run")):
-                ax.plot(model._layouts[name].encode(values, name)[:, 0], drawstyle="steps-mid", lw=0.7)
+                ax.plot(
+                    pd.Series(model._layouts[name].encode(values, name)[:, 0]).dropna(),
+                    drawstyle="steps-mid",
+                    lw=0.7,
+                )
                 ax.set_yticks(
                     range(len(model.classes_[name])), list(map(str, model.classes_[name])), parse_math=False
                 )
@@ -102,14 +109,15 @@ def _figures(model: MMPLRNN, trial: Any, inputs: Any, names: dict[str, list[str]
             plots.posterior(model, trial, name, labels=labels, inputs=inputs, ax=left).set_ylabel(
                 names[name][0], parse_math=False
             )
-            plots.attractor(trial[name], run[name], names=names[name], ax=right)
+            recorded = ~np.isnan(longest.values[name]).all(1)  # a slow modality's steps would be lone dots
+            plots.attractor(trial[name][recorded], run[name][recorded], names=names[name], ax=right)
         figure.savefig(picture := io.BytesIO(), format="png")
         images.append(
             f'<h3>{escape(name)}</h3><img alt="data and free run" src="data:image/png;base64,{base64.b64encode(picture.getvalue()).decode()}">'
         )
     return "".join(images)
 
-# %% ../nbs/68_report.ipynb #3ea6c064
+# %% ../nbs/68_report.ipynb #1bdfa88d
 def _rough_period(points: np.ndarray) -> int | None:
     """The first lag at which a run (P, M) comes back close to itself, if there is one."""
     points = points[:3000] - points[:3000].mean(0)
@@ -121,9 +129,22 @@ def _rough_period(points: np.ndarray) -> int | None:
     return int(peaks[0]) + 1 if len(peaks) else None
 
 
-def _dynamics(model: MMPLRNN) -> str:
-    attractors = analysis.find_attractors(model.dynamics_, model.states_, n_starts=8)
-    points = analysis.fixed_points(model.dynamics_, model.states_)
+def _at_mean_input(model: MMPLRNN, trials: Gathered) -> tuple[Dynamics, str]:
+    """The dynamics with the inputs held at their mean, and a paragraph that says so."""
+    dynamics, mean = model.dynamics_, trials.inputs.mean(0)
+    if not dynamics.n_inputs:
+        return dynamics, ""
+    names = trials.habits.input_names or [f"input {k}" for k in range(len(mean))]
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, mean))
+    note = f"This system is driven. What follows holds with the inputs constant at their mean ({values}). Other inputs can give other dynamics."
+    shift = dynamics.F @ mean
+    return dynamics.replace(h=dynamics.h + shift, mu0=dynamics.mu0 + shift), f"<p>{escape(note)}</p>"
+
+
+def _dynamics(model: MMPLRNN, trials: Gathered) -> str:
+    dynamics, note = _at_mean_input(model, trials)
+    attractors = analysis.find_attractors(dynamics, model.states_, n_starts=8)
+    points = analysis.fixed_points(dynamics, model.states_)
     table = pd.DataFrame(
         [(one.kind, one.period or "", one.exponent) for one in attractors],
         columns=["free runs end in", "period", "largest Lyapunov exponent per step"],
@@ -134,7 +155,8 @@ def _dynamics(model: MMPLRNN) -> str:
         for period in filter(None, set(rough))
     )
     return (
-        _html(table)
+        note
+        + _html(table)
         + caution
         + f"<p>Fixed points: {len(points)}, of which {sum(one.stable for one in points)} stable."
         + " The list may be incomplete." * (not points.complete)
@@ -143,9 +165,48 @@ def _dynamics(model: MMPLRNN) -> str:
 
 
 def _html(table: pd.DataFrame) -> str:
-    return str(table.to_html(index=False, border=0, float_format="{:.3g}".format)) if len(table) else ""
+    return (
+        str(table.to_html(index=False, border=0, float_format="{:.3g}".format, na_rep=""))
+        if len(table)
+        else ""
+    )
 
-# %% ../nbs/68_report.ipynb #b9819b25
+# %% ../nbs/68_report.ipynb #6eb7d629
+_STYLE = ".report{font-family:sans-serif;max-width:52em;margin:auto}.report img{max-width:100%}.report td,.report th{padding:.2em .7em;text-align:left}.report pre{white-space:pre-wrap}"
+_LEGEND = (
+    "<p>From a separate fit to the first four fifths. Errors are in units of each channel's variance, and lower is better. "
+    "For F1, higher is better. Naive is the mean or the commonest label. Linear is ridge regression or LDA. "
+    "A linear model has hidden states and the same families.</p>"
+)
+
+
+def _leads(found: Assessment) -> pd.DataFrame:
+    rows = [
+        [rival, span, lead.ratio, lead.better]
+        for rival, leads in found.leads.items()
+        for span, lead in zip(("one step", "all steps"), leads)
+    ]
+    return pd.DataFrame(
+        rows, columns=["against", "ahead", "ratio of forecast errors", "p-value of the model's lead"]
+    )
+
+
+def _page(
+    model: MMPLRNN, trials: Gathered, found: Assessment, columns: dict[str, list[str]], title: str
+) -> str:
+    words = verdict(model.diagnostics_, not model.dynamics_.n_hidden, found.leads)
+    sections = {
+        "Verdict": f"<p><b>{escape(words)}</b></p>",
+        "What was read": f"<p>{len(trials)} time steps in {len(trials.lengths)} trial(s).</p>"
+        + _html(_described(model, trials)),
+        "Held-out scores": _LEGEND + "<br>".join(map(_html, (found.scores, _leads(found), found.validation))),
+        "The data and the free run": _figures(model, trials, columns),
+        "The dynamics": _dynamics(model, trials) + f"<pre>{escape(model.summary())}</pre>",
+    }
+    body = "".join(f"<h2>{heading}</h2>{content}" for heading, content in sections.items())
+    return f'<!doctype html><meta charset="utf-8"><title>{escape(title)}</title><style>{_STYLE}</style><div class="report"><h1>{escape(title)}</h1>{body}</div>'
+
+
 def write_report(
     model: MMPLRNN,
     data: Any,
@@ -159,49 +220,25 @@ def write_report(
 
     `n_latent` may be "auto", or a list to choose from. `names` gives the column names of each modality.
     """
-    target = Path(folder)
+    target = Path(folder).expanduser()
     target.mkdir(parents=True, exist_ok=True)
-    size, validation, scores = assess(
+    found = assess(
         model, data, inputs, np.atleast_1d(model.n_latent if n_latent is None else n_latent).tolist()
     )
-    trials, drives = (data, inputs) if holds_trials(data) else ([data], None if inputs is None else [inputs])
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), whole_fits():
         warnings.simplefilter("ignore", FitWarning)  # the page says the same
-        warnings.filterwarnings("ignore", "The run diverge|There are too many regions")
-        model.set_params(n_latent=size).fit(trials, drives).save(target / "model.npz")
-        columns = {}
-        for name, layout in model._layouts.items():
-            given = np.atleast_1d((names or {}).get(name, layout.columns or name)).astype(str).tolist()
-            columns[name] = (
-                given if len(given) == layout.n_columns else [f"{name} {k}" for k in range(layout.n_columns)]
-            )
-        states = [
-            {"z": mean, "sd": np.sqrt(np.einsum("tii->ti", cov))} for mean, cov in model.infer(trials, drives)
-        ]
-        _write_table(
-            target / "states.csv",
-            states,
-            {key: [f"{key}{k}" for k in range(model.dynamics_.n_latent)] for key in ("z", "sd")},
-        )
-        _write_table(target / "predictions.csv", model.predict(trials, drives), columns)
-        longest = int(np.argmax([len(one["z"]) for one in states]))
-        sections = {
-            "Verdict": f"<p><b>{escape(_verdict(model, scores))}</b></p>",
-            "What was read": f"<p>{len(model.states_)} time steps in {len(trials)} trial(s).</p>"
-            + _html(_described(model, trials)),
-            "Held-out scores": "<p>From a separate fit to the first four fifths. Errors are in units of each channel's variance, and lower is better. For F1, higher is better. "
-            "Naive is the mean or the commonest label. Linear is ridge regression or LDA.</p>"
-            + _html(scores)
-            + _html(validation),
-            "The data and the free run": _figures(
-                model, trials[longest], None if drives is None else drives[longest], columns
-            ),
-            "The dynamics": _dynamics(model) + f"<pre>{escape(model.summary())}</pre>",
-        }
-    style = ".report{font-family:sans-serif;max-width:52em;margin:auto}.report img{max-width:100%}.report td,.report th{padding:.2em .7em;text-align:left}.report pre{white-space:pre-wrap}"
-    body = "".join(f"<h2>{heading}</h2>{content}" for heading, content in sections.items())
+        warnings.filterwarnings("ignore", "The run diverge|There are too many regions|.*far from all")
+        model.set_params(n_latent=found.size).fit(data, inputs)
+        trials, columns = model._trials(data, inputs), _column_names(model, names or {})
+        states, predictions = _results(model, trials)
+        page = _page(model, trials, found, columns, title)
+    for note in model.diagnostics_["strays"]:
+        warnings.warn(note, FitWarning, stacklevel=2)
+    steps = [rows.shared for rows in trials.rows]
+    units = {key: [f"{key}{k}" for k in range(model.dynamics_.n_latent)] for key in ("z", "sd")}
+    model.save(target / "model.npz")
+    _write_table(target / "states.csv", states, units, steps)
+    _write_table(target / "predictions.csv", predictions, columns, steps)
     with atomic_file(target / "report.html") as file:
-        file.write(
-            f'<!doctype html><meta charset="utf-8"><title>{escape(title)}</title><style>{style}</style><div class="report"><h1>{escape(title)}</h1>{body}</div>'.encode()
-        )
+        file.write(page.encode())
     return target / "report.html"

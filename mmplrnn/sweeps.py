@@ -5,93 +5,111 @@
 # %% auto #0
 __all__ = ['sweep']
 
-# %% ../nbs/70_sweeps.ipynb #018b50f2
-import inspect
+# %% ../nbs/70_sweeps.ipynb #77abb422
 import json
 import os
+import uuid
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import closing, suppress
 from functools import partial
 from importlib import import_module
 from itertools import product
 from pathlib import Path
-from types import CodeType
 from typing import Any
 
-import joblib
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-# %% ../nbs/70_sweeps.ipynb #39f89f6a
-def _code_parts(code: CodeType) -> tuple[list[Any], set[str]]:
-    parts, names = [code.co_code, code.co_names], set(code.co_names)
-    for constant in code.co_consts:
-        inner = _code_parts(constant) if isinstance(constant, CodeType) else ([constant], set())
-        parts, names = parts + inner[0], names | inner[1]
-    return parts, names
+from ._keys import content_key
+from ._workers import Died, locally, on_cluster
+from .settings import whole_fits
+
+# %% ../nbs/70_sweeps.ipynb #51a132aa
+_Settings = dict[str, object]
 
 
-def _fingerprint(value: Any, home: Any = None, seen: tuple = ()) -> Any:
-    if isinstance(value, partial):
-        return _fingerprint(value.func), joblib.hash((value.args, value.keywords))
-    if inspect.isfunction(value) and home in (None, value.__module__) and value not in seen:
-        parts, names = _code_parts(value.__code__)
-        used = [value.__globals__[name] for name in sorted(names) if name in value.__globals__]
-        used += [cell.cell_contents for cell in value.__closure__ or ()] + [
-            value.__defaults__,
-            value.__kwdefaults__,
-        ]
-        return joblib.hash(parts), [_fingerprint(item, value.__module__, (*seen, value)) for item in used]
-    if inspect.ismodule(value) or inspect.isclass(value) or inspect.isfunction(value):
-        return value.__name__
-    try:
-        return joblib.hash(value)
-    except Exception:  # a lock or an open file has no content to compare
-        return type(value).__name__
+def _failed(error: Exception) -> str:
+    return json.dumps({"rows": [{}], "warnings": None, "error": f"{type(error).__name__}: {error}"})
 
-# %% ../nbs/70_sweeps.ipynb #7befecd2
-def _run(function: Callable[..., Any], index: int, arguments: dict[str, Any]) -> tuple[int, str, bool]:
-    with warnings.catch_warnings(record=True) as caught, threadpool_limits(1):
+
+def _run(function: Callable[..., Any], shared: _Settings, settings: _Settings) -> str:
+    """The outcome of one run, as JSON."""
+    with warnings.catch_warnings(record=True) as caught, threadpool_limits(1), whole_fits():
         warnings.simplefilter("always")
         try:
-            result = function(**arguments)
-            rows = (
-                [result]
-                if isinstance(result, Mapping)
-                else result
-                if isinstance(result, list)
-                else [{"result": result}]
-            )
+            result = function(**settings | shared)
+            if not isinstance(result, list):
+                result = [result if isinstance(result, Mapping) else {"result": result}]
             notes = " ".join(dict.fromkeys(str(warning.message) for warning in caught))
-            if "The fit was interrupted" in notes:
-                raise KeyboardInterrupt  # half a fit is no result
-            text = json.dumps(
-                [{**row, "warnings": notes or None, "error": None} for row in rows],
-                default=lambda x: np.asarray(x).tolist(),
-            )
-            return index, text, True
+            outcome = {"rows": [{**row} for row in result], "warnings": notes or None, "error": None}
+            return json.dumps(outcome, default=lambda x: np.asarray(x).tolist())
         except Exception as error:
-            return index, json.dumps([{"warnings": None, "error": f"{type(error).__name__}: {error}"}]), False
+            return _failed(error)
+
+# %% ../nbs/70_sweeps.ipynb #e48ac7a5
+def _paths(function: Callable[..., Any], data: object, runs: list[_Settings], store: Path) -> dict[int, Path]:
+    """The file of each run that has a key."""
+    shared = content_key((function, data, import_module("mmplrnn").__version__))
+    keys = [shared and content_key((shared, sorted(run.items()))) for run in runs]
+    if None in keys:
+        culprit = "their settings" if shared else "the data, or something that the function refers to,"
+        warnings.warn(
+            f"{keys.count(None)} runs will not be stored, because {culprit} cannot be compared between runs. "
+            "Make generators, connections and the like inside the function.",
+            stacklevel=3,
+        )
+    return {number: store / f"{key}.json" for number, key in enumerate(keys) if key}
 
 
-@contextmanager
-def _workers(n_jobs: int, scheduler: str | None) -> Iterator[joblib.Parallel]:
-    if scheduler is None:
-        yield joblib.Parallel(n_jobs, return_as="generator_unordered", batch_size=1)
-        return
-    try:
-        distributed = import_module("distributed")
-    except ImportError as error:
-        raise ImportError(
-            "A cluster needs Dask. Install the extra: pip install 'mmplrnn[cluster]'"
-        ) from error
-    with distributed.Client(scheduler), joblib.parallel_config(backend="dask"):
-        yield joblib.Parallel(-1, return_as="generator_unordered", batch_size=1, pre_dispatch="all")
+def _store(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    (draft := path.with_suffix(f".{uuid.uuid4().hex}.part")).write_text(text)
+    draft.replace(path)
 
-# %% ../nbs/70_sweeps.ipynb #f70d08be
+# %% ../nbs/70_sweeps.ipynb #e3f2e9e6
+_OWN_COLUMNS = ("warnings", "error")
+
+
+def _same(result: object, setting: object) -> bool:
+    with suppress(ValueError, TypeError):
+        return bool(np.array_equal(np.asarray(result, dtype=object), np.asarray(setting, dtype=object)))
+    return False
+
+
+def _table(runs: list[_Settings], outcomes: list[dict[str, Any]]) -> pd.DataFrame:
+    pairs = [(run, row, outcome) for run, outcome in zip(runs, outcomes) for row in outcome["rows"]]
+    taken = {
+        name
+        for run, row, _ in pairs
+        for name in row
+        if name in _OWN_COLUMNS or (name in run and not _same(row[name], run[name]))
+    }
+    for name in sorted(taken):
+        warnings.warn(
+            f"The column {name!r} is taken, so the result of that name is in 'result_{name}'.", stacklevel=3
+        )
+    return pd.DataFrame(
+        {f"setting_{name}" if name in _OWN_COLUMNS else name: value for name, value in run.items()}
+        | {f"result_{name}" if name in taken else name: value for name, value in row.items()}
+        | {name: outcome[name] for name in _OWN_COLUMNS}
+        for run, row, outcome in pairs
+    )
+
+# %% ../nbs/70_sweeps.ipynb #26dbdebc
+def _combinations(grid: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> list[_Settings]:
+    runs = []
+    for part in [grid] if isinstance(grid, Mapping) else grid:
+        options = [
+            value if isinstance(value, list | tuple | range | np.ndarray) else [value]
+            for value in part.values()
+        ]
+        runs += [dict(zip(part, values)) for values in product(*options)]
+    return runs
+
+
 def sweep(
     function: Callable[..., Any],
     grid: Mapping[str, Any] | Sequence[Mapping[str, Any]],
@@ -106,41 +124,24 @@ def sweep(
     It returns a dict, or a list of dicts for several rows, and also gets `data=data` if that is given.
     Finished runs are kept in the folder `store`. `scheduler` is the address of a Dask scheduler.
     """
-    runs = []
-    for part in [grid] if isinstance(grid, Mapping) else grid:
-        options = [
-            value if isinstance(value, list | tuple | range | np.ndarray) else [value]
-            for value in part.values()
-        ]
-        runs += [dict(zip(part, values)) for values in product(*options)]
-    shared = joblib.hash((_fingerprint(function), data, import_module("mmplrnn").__version__))
-    paths = [
-        Path(
-            store, joblib.hash((shared, {name: _fingerprint(value) for name, value in run.items()})) + ".json"
-        )
-        for run in runs
-    ]
-    results = {}
-    for index, path in enumerate(paths):
-        try:
-            results[index] = json.loads(path.read_text())
-        except (FileNotFoundError, ValueError):
-            continue
-    extra = {} if data is None else {"data": data}
-    tasks = [
-        joblib.delayed(_run)(function, index, run | extra)
-        for index, run in enumerate(runs)
-        if index not in results
-    ]
+    runs, outcomes = _combinations(grid), {}
+    if data is not None and any("data" in run for run in runs):
+        raise ValueError("`data` is both an argument of sweep and a setting in the grid. Give it once.")
+    paths = _paths(function, data, runs, Path(store))
+    for number, path in paths.items():
+        with suppress(FileNotFoundError, ValueError):
+            outcomes[number] = json.loads(path.read_text())
+    work = partial(_run, function, {} if data is None else {"data": data})
+    tasks = {number: run for number, run in enumerate(runs) if number not in outcomes}
+    results = on_cluster(work, tasks, scheduler) if scheduler and tasks else locally(work, tasks, n_jobs)
     with (
-        _workers(n_jobs, scheduler) as parallel,
-        tqdm(total=len(runs), initial=len(results), disable=not verbose, desc="runs") as bar,
+        closing(results),
+        tqdm(total=len(runs), initial=len(outcomes), disable=not verbose, desc="runs") as bar,
     ):
-        for index, text, finished in parallel(tasks) if tasks else ():
-            if finished:
-                paths[index].parent.mkdir(parents=True, exist_ok=True)
-                (draft := paths[index].with_suffix(f".{os.getpid()}.part")).write_text(text)
-                draft.replace(paths[index])
-            results[index] = json.loads(text)
+        for number, result in results:
+            text = _failed(result) if isinstance(result, Died) else result
+            outcomes[number] = json.loads(text)
+            if outcomes[number]["error"] is None and number in paths:
+                _store(paths[number], text)
             bar.update()
-    return pd.DataFrame([run | row for index, run in enumerate(runs) for row in results[index]])
+    return _table(runs, [outcomes[number] for number in range(len(runs))])

@@ -5,17 +5,18 @@
 # %% auto #0
 __all__ = ['Recording', 'lorenz', 'rossler', 'halvorsen', 'van_der_pol', 'double_well']
 
-# %% ../nbs/01_systems.ipynb #750c416a
+# %% ../nbs/01_systems.ipynb #706809a7
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
-# %% ../nbs/01_systems.ipynb #c4131bf9
+from ._linalg.compiling import kernel
+
+# %% ../nbs/01_systems.ipynb #5a4465bb
 _FLOWS = ("lorenz", "rossler", "van_der_pol", "halvorsen", "double_well")
 
 
-@njit(cache=__name__ != "__main__")
+@kernel()
 def _velocity(flow: int, x: np.ndarray) -> np.ndarray:
     if flow == 0:
         return np.array([10 * (x[1] - x[0]), x[0] * (28 - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
@@ -28,7 +29,7 @@ def _velocity(flow: int, x: np.ndarray) -> np.ndarray:
     return np.array([x[1], x[0] - x[0] ** 3 - 0.3 * x[1]])
 
 
-@njit(cache=__name__ != "__main__")
+@kernel()
 def _integrate(flow: int, start: np.ndarray, dt: float, kicks: np.ndarray) -> np.ndarray:
     path, x = np.empty_like(kicks), start
     for t in range(len(kicks)):

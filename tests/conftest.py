@@ -5,6 +5,7 @@ import matplotlib
 import numpy as np
 import pytest
 from hypothesis import settings
+from scipy.signal import lfilter
 
 from mmplrnn import MMPLRNN
 from mmplrnn.settings import EM, VI, PaperEM, PaperVI
@@ -53,3 +54,23 @@ def authors():
     if "MMPLRNN_DATA" not in os.environ:
         pytest.skip("MMPLRNN_DATA does not name a folder with the authors' files")
     return Path(os.environ["MMPLRNN_DATA"])
+
+
+@pytest.fixture(scope="session")
+def waves():
+    """Three noisy sines, and their truth."""
+    true = np.sin(np.arange(330)[:, None] * 2 * np.pi / 25 + 1.1 * np.arange(3))
+    return true + 0.1 * np.random.default_rng(0).normal(size=true.shape), true
+
+
+@pytest.fixture(scope="session")
+def heated():
+    """A noisy temperature, its truth, and the two inputs that drive it."""
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(330, 2))
+    true = lfilter([1], [1, -0.8], inputs @ [1, -0.3])
+    return true + 0.1 * rng.normal(size=330), true, inputs
+
+
+def rmse(found, true):
+    return np.sqrt(np.mean((found - true) ** 2))

@@ -303,7 +303,7 @@ def test_bad_files_and_failed_saves(model, tmp_path, monkeypatch):
         path.write_bytes(whole[:length])
         with pytest.raises(ValueError, match="truncated"):
             load(path)
-    np.savez(path, header='{"version": 3}')
+    np.savez(path, header='{"version": 99}')
     with pytest.raises(ValueError, match="newer.*Upgrade"):
         load(path)
 

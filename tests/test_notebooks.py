@@ -1,14 +1,17 @@
 """Small fresh runs of the parameterised notebooks, and an installed wheel."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
 import zipfile
 
+import numpy as np
 import pandas as pd
 import papermill
 import pytest
+import yaml
 from conftest import ROOT
 
 from mmplrnn import load
@@ -23,10 +26,25 @@ def run(name, folder, /, **parameters):
     return "".join(output.get("text", "") for cell in done.cells for output in cell.get("outputs", []))
 
 
-def test_lorenz_takes_its_parameters(tmp_path):
-    printed = run("80_lorenz", tmp_path, n_steps=300, n_latent=6, labels=False)
-    model = load(tmp_path / "out/lorenz.npz")
-    assert "D_KL = " in printed and model.states_.shape == (300, 6) and list(model.modalities) == ["x"]
+def test_lorenz_takes_its_parameters_as_typed_and_finds_the_attractor(tmp_path):
+    printed = run("80_lorenz", tmp_path, n_steps=900, n_latent=14, labels="false", output=2024)
+    model = load(tmp_path / "2024/lorenz.npz")
+    assert model.states_.shape == (900, 14) and list(model.modalities) == ["x"]
+    assert float(re.search(r"D_KL = (\S+)", printed)[1]) < 2
+
+
+def test_names_that_yaml_turned_into_other_things(tmp_path):
+    wave = np.sin(np.arange(80) / 3)
+    answer = np.array(["no", "maybe", "yes"])[np.digitize(wave, [-0.4, 0.4])]
+    pd.DataFrame({"470": wave, "NO": -wave, "answer": answer}).to_csv(tmp_path / "7", index=False)
+    typed = """
+        families: {470: gaussian, gas: gaussian, answer: ordinal}
+        columns: {gas: NO}
+        levels: {answer: [no, maybe, yes]}
+    """
+    run("81_fit_your_data", tmp_path, file=7, n_latent=2, **yaml.safe_load(typed))
+    assert list(load(tmp_path / "out/report/model.npz").classes_["answer"]) == ["no", "maybe", "yes"]
+    assert list(pd.read_csv(tmp_path / "out/report/predictions.csv"))[2:] == ["470", "NO", "answer"]
 
 
 def test_a_file_of_your_own(tmp_path):
@@ -65,20 +83,20 @@ def test_a_file_without_families_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "name, table, n_rows, parameters",
+    "name, table, n_rows, worst, parameters",
     [
-        ("82_ablation", "ablation", 1, {"methods": ["Newton sketch"]}),
-        ("83_noisy_lorenz", "noisy_lorenz", 2, {"methods": ["em"], "n_other_seeds": 0}),
-        ("84_incomplete_lorenz", "incomplete_lorenz", 2, {"cases": [["only_x3", 0.1]]}),
-        ("85_noise_levels", "noise_levels", 2, {"noise_variances": [0.5], "n_steps": 300}),
-        ("86_families", "families", 1, {"cases": ["gamma"]}),
-        ("87_other_systems", "systems", 1, {"cases": ["double_well"], "lorenz_samplings": []}),
+        ("82_ablation", "ablation", 1, 5, {"methods": "Newton sketch"}),
+        ("83_noisy_lorenz", "noisy_lorenz", 2, 2, {"methods": "[em]", "n_other_seeds": 0}),
+        ("84_incomplete_lorenz", "incomplete_lorenz", 2, 3, {"cases": [["no_x2", 0.1]]}),
+        ("85_noise_levels", "noise_levels", 2, 3, {"noise_variances": 0.2, "n_steps": 1000}),
+        ("86_families", "families", 1, 3, {"cases": ["counts"]}),
+        ("87_other_systems", "systems", 1, 2, {"cases": ["double_well"], "lorenz_samplings": []}),
     ],
 )
-def test_a_fresh_experiment(tmp_path, name, table, n_rows, parameters):
+def test_a_fresh_experiment_finds_the_attractor(tmp_path, name, table, n_rows, worst, parameters):
     run(name, tmp_path, n_seeds=1, **parameters)
     rows = pd.read_csv(tmp_path / "out" / f"{table}.csv")
-    assert len(rows) == n_rows and rows["error"].isna().all() and rows["kl"].between(0, 18.5).all()
+    assert len(rows) == n_rows and rows["error"].isna().all() and rows["kl"].between(0, worst).all()
 
 
 def test_the_fmri_notebooks_on_a_simulated_subject(tmp_path):

@@ -1,5 +1,8 @@
 import os
 import signal
+import subprocess
+import sys
+import threading
 
 import numpy as np
 import pandas as pd
@@ -57,3 +60,138 @@ def test_workers_and_a_cluster_that_loses_one_give_the_same_table(tmp_path):
             alone, sweep(run, grid, tmp_path / "dask", scheduler=cluster.scheduler_address, verbose=False)
         )
     assert not armed.exists()
+
+
+def test_settings_that_cannot_be_pickled_do_not_collide(tmp_path):
+    grid = {"options": [{"gain": gain, "link": lambda x, k=k: x + k} for gain, k in ((1, 0), (2, 0), (2, 5))]}
+    for _ in range(2):
+        table = sweep(lambda options: options["link"](options["gain"]), grid, tmp_path, verbose=False)
+        assert table["result"].tolist() == [1, 2, 7] and len(list(tmp_path.iterdir())) == 3
+
+
+def test_what_cannot_be_compared_is_never_stored(tmp_path):
+    with pytest.warns(UserWarning, match="2 runs will not be stored, because their settings"):
+        table = sweep(
+            lambda source: next(source),
+            {"source": [(k for k in [n]) for n in (1, 2)]},
+            tmp_path,
+            verbose=False,
+        )
+    assert table["result"].tolist() == [1, 2] and not list(tmp_path.iterdir())
+
+
+STUDY = """
+import dataclasses, enum, functools, logging, sys, threading, time
+import numba, numpy as np, pandas as pd
+import config
+from helpers import gain
+from mmplrnn import MMPLRNN, decoders, settings
+from mmplrnn.sweeps import sweep
+
+LOCK, LOG, NAMES = threading.Lock(), logging.getLogger("study"), {{"a", "b", "c", "d"}}
+FRAME = pd.DataFrame({{"word": ["a", "b"], "x": [1, {frame}]}}, pd.date_range("2020", periods=2))
+
+class Kind(enum.Enum):
+    A = 1
+
+@dataclasses.dataclass
+class Family(decoders.Gaussian):
+    size: int = 1
+
+    @property
+    def gain(self):
+        return {own_class}
+
+@functools.cache
+def cached():
+    return {cached}
+
+@numba.njit
+def compiled():
+    return {compiled}
+
+def run(seed, model):
+    from lab import late
+    with LOCK:
+        LOG.info("%s", [Kind.A, NAMES, "a" in {{"a", "b", "c"}}])
+    total = gain() + config.GAIN + Family().gain + cached() + compiled() + late.GAIN + FRAME["x"].iloc[1]
+    return {{"total": total, "at": time.time_ns()}}
+
+def unrelated():
+    return {unrelated}
+
+model = MMPLRNN({{"x": Family()}}, method=settings.EM(n_iter=2))
+print(*sweep(run, {{"seed": 0, "model": model}}, "store", verbose=False).loc[0, ["total", "at"]])
+"""
+
+
+def test_a_new_process_finds_its_runs_until_something_that_they_use_changes(tmp_path):
+    values = dict.fromkeys(["helper", "config", "late", "own_class", "cached", "compiled", "frame"], 1)
+    (tmp_path / "lab").mkdir()
+
+    def study(unrelated=0):
+        (tmp_path / "helpers.py").write_text(
+            f"def inner(): return {values['helper']}\ndef gain(): return inner()"
+        )
+        (tmp_path / "config.py").write_text(f"GAIN = {values['config']}")
+        (tmp_path / "lab/late.py").write_text(f"GAIN = {values['late']}")
+        (tmp_path / "study.py").write_text("\n" * unrelated + STUDY.format(unrelated=unrelated, **values))
+        printed = subprocess.check_output([sys.executable, "-B", "study.py"], cwd=tmp_path, text=True)
+        return list(map(int, printed.split()))
+
+    assert study() == study(unrelated=3)
+    for name in values:
+        values[name] = 2
+        assert study()[0] == sum(values.values()), name
+
+
+def test_no_value_erases_another(tmp_path):
+    def run(seed, size, warnings):
+        return {"error": 0.25, "seed": seed, "size": 2 * size}
+
+    for _ in range(2):
+        with pytest.warns(UserWarning, match="is taken"):
+            row = sweep(run, {"seed": 3, "size": 1, "warnings": "on"}, tmp_path, verbose=False).iloc[0]
+        assert row.dropna().to_dict() == {
+            "seed": 3,
+            "size": 1,
+            "setting_warnings": "on",
+            "result_error": 0.25,
+            "result_size": 2,
+        }
+    with pytest.raises(ValueError, match="Give it once"):
+        sweep(run, {"data": [1]}, tmp_path, data=2)
+
+
+@pytest.fixture
+def fatal():
+    caller = os.getpid()
+
+    def run(seed):
+        assert os.getpid() != caller
+        if seed == 1:
+            os.kill(os.getpid(), signal.SIGKILL)  # a worker that this test started
+        return {"value": seed}
+
+    return run
+
+
+def only_one_died(table):
+    return table["value"].dropna().tolist() == [0, 2, 3, 4] and "died" in table["error"][1]
+
+
+def test_a_worker_that_dies_costs_one_run(fatal, tmp_path):
+    assert only_one_died(sweep(fatal, {"seed": range(5)}, tmp_path, n_jobs=2, verbose=False))
+    assert len(list(tmp_path.iterdir())) == 4
+
+
+def test_a_cluster_with_one_late_worker_does_all_the_work(fatal, tmp_path):
+    options = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"allowed_failures": 0},
+    }
+    with LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster:
+        threading.Timer(2, cluster.scale, [1]).start()
+        table = sweep(fatal, {"seed": range(5)}, tmp_path, scheduler=cluster.scheduler_address, verbose=False)
+    assert only_one_died(table)

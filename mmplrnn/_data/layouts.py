@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['as_table', 'refuse_entries', 'observed_mean', 'as_numbers', 'Layout', 'find_layout']
 
-# %% ../../nbs/02_layouts.ipynb #b4f574ec
+# %% ../../nbs/02_layouts.ipynb #5798499c
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +13,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-# %% ../../nbs/02_layouts.ipynb #b6d925fc
+from .frames import familiar, in_order
+
+# %% ../../nbs/02_layouts.ipynb #1943cc5d
 def as_table(value: Any, where: str) -> np.ndarray:
     """Any array-like as (T, N): floats with NaN for gaps if it is numeric, otherwise objects."""
+    value = familiar(value)
     if isinstance(value, pd.Series | pd.DataFrame):
         value = value.to_numpy()
     try:
@@ -70,7 +73,7 @@ def as_numbers(table: np.ndarray, where: str, columns: Sequence[Any] | None = No
     )
     return numbers
 
-# %% ../../nbs/02_layouts.ipynb #f73bbc89
+# %% ../../nbs/02_layouts.ipynb #0dbf564b
 @dataclass
 class Layout:
     """The form in which the user gives one modality."""
@@ -81,14 +84,18 @@ class Layout:
     classes: list[Any] | None = None
     one_hot: bool = False
 
+    @property
+    def n_channels(self) -> int:
+        """The N of `encode`."""
+        return 1 if self.one_hot else self.n_columns
+
     def encode(self, value: Any, where: str) -> np.ndarray:
         """User's data as floats (T, N), with labels as positions in `classes`."""
-        if isinstance(value, pd.DataFrame) and self.columns and list(value.columns) != self.columns:
-            if absent := [name for name in self.columns if name not in value.columns]:
-                raise ValueError(
-                    f"{where} lacks the columns {absent}. Add them, filled with NaN if they were not recorded."
-                )
-            value = value[self.columns]
+        value = familiar(value)
+        if isinstance(value, pd.DataFrame) and self.columns:
+            value = in_order(
+                value, self.columns, where, "Add them, filled with NaN if they were not recorded."
+            )
         table = as_table(value, where)
         if table.shape[1] != self.n_columns:
             remedy = (
@@ -130,7 +137,7 @@ class Layout:
                 values[gaps] = None
         return values[..., 0] if self.flat else values
 
-# %% ../../nbs/02_layouts.ipynb #299f74e1
+# %% ../../nbs/02_layouts.ipynb #5ac9d71c
 def _one_hot_codes(table: np.ndarray, where: str) -> np.ndarray:
     remedy = "Labels in several columns must be one-hot. Give each separate label column its own modality, with time as the first axis."
     refuse_entries(~(pd.isna(table) | (table == 0) | (table == 1)), table, where, remedy)
@@ -171,7 +178,8 @@ def _classes(values: Sequence[Any], tables: list[np.ndarray], ordered: bool, whe
 def find_layout(values: Sequence[Any], kind: str, where: str, classes: Sequence[Any] | None = None) -> Layout:
     """The layout of one modality from its `values` in each trial; `kind` is numbers, labels or levels."""
     tables = [as_table(value, where) for value in values]
-    columns = [_plain(name) for name in values[0].columns] if isinstance(values[0], pd.DataFrame) else None
+    frames = [value for value in values if isinstance(value, pd.DataFrame)]
+    columns = [_plain(name) for name in frames[0].columns] if frames else None
     layout = Layout(tables[0].shape[1], np.ndim(values[0]) == 1, columns)
     if kind == "labels" and layout.n_columns > 1:
         layout.one_hot, layout.classes = True, columns or list(range(layout.n_columns))

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['SMALL_SIZES', 'LARGEST_SMALL', 'MOST_SMALL_HINGES', 'WIDE_SIZES', 'DAMPED_SIZE', 'ENOUGH_HORIZONS', 'MOST_FOLDS',
-           'SCARCE', 'N_LINEAR', 'N_HINGED', 'N_FINALISTS', 'DOUBT', 'ELBO_STEPS', 'MILESTONES', 'Contest', 'fit_auto']
+           'SCARCE', 'N_LINEAR', 'N_HINGED', 'N_FINALISTS', 'DOUBT', 'MILESTONES', 'Contest', 'fit_auto']
 
 # %% ../../nbs/59_auto.ipynb #0d61d379
 from collections.abc import Iterator
@@ -20,15 +20,12 @@ from .em import Fit, Size, attempt_all
 from .embedding import Survey, survey
 from .finishing import blends, bounded, finished
 from .linear import Damped, Smoothed, shortlist
-from .mstep import elbo
 from .refinement import MOST_STEPS, Estimate, Recipe, smoothed_states
 from .selection import N_FOLDS, Yardstick, cross_modal_error, forecast_error, held_out
 from .small import Polynomial, Small
 from .standings import CLOSE, Entry, Marks, Result, Standings
 from .wide import LONG, Wide
-from .._inference.smoother import Model, infer_states
 from ..decoders._decoder import Decoder
-from ..dynamics._shallow import ShallowPLRNN
 from ..settings import Auto
 
 # %% ../../nbs/59_auto.ipynb #e071b579
@@ -160,16 +157,8 @@ class Contest:
                     variants, self.survey, self.yardstick, self.standings.margin, self.n_jobs
                 )
 
-# %% ../../nbs/59_auto.ipynb #d7e7df6e
-ELBO_STEPS = 2000  # for the record only, so a sample will do
+# %% ../../nbs/59_auto.ipynb #8a2862dc
 MILESTONES = (0, 0.25, 0.32, 0.35, 0.5, 0.95)  # about how much of the time has passed after each round
-
-
-def _in_raw_inputs(model: Model[ShallowPLRNN], centre: np.ndarray, scale: np.ndarray) -> Model[ShallowPLRNN]:
-    """The `model` for inputs that have not been standardised by this `centre` and `scale` (K,)."""
-    old = model.dynamics
-    F = old.F / scale
-    return replace(model, dynamics=old.replace(F=F, h=old.h - F @ centre, mu0=old.mu0 - F @ centre))
 
 
 def fit_auto(
@@ -181,13 +170,11 @@ def fit_auto(
     n_jobs: int = 1,
 ) -> Iterator[Fit]:
     """The automatic fit, as a stream of ever better results. Only the last have their states."""
-    centre, scale = trials.inputs.mean(0), trials.inputs.std(0)
-    scale[scale <= 1e-13 * np.abs(centre)] = np.inf  # a constant input has no effect of its own
-    found = survey(decoders, replace(trials, inputs=(trials.inputs - centre) / scale))
+    found = survey(decoders, trials)
     contest = Contest(found, size, settings, rng, n_jobs)
 
     def so_far(winner: Entry, done: float) -> Fit:
-        model, won = _in_raw_inputs(winner.best.model, centre, scale), contest.standings.hinges_win()
+        model, won = winner.best.model, contest.standings.hinges_win()
         table = [
             one.row() | {"beats_linear": won and one is winner, "chosen": one is winner}
             for one in contest.standings.entries
@@ -211,7 +198,4 @@ def fit_auto(
         yield (fit := so_far(winner, MILESTONES[-1]))
         known = len(winner.best.states) == len(trials) > MOST_STEPS  # too long to smooth from scratch
         states = smoothed_states(fit.model, trials, winner.best.states if known else None)
-        steps = trials.spread(ELBO_STEPS)
-        part = trials.take(steps)
-        bound = elbo(fit.model, infer_states(fit.model, part, states[steps]), part) / len(part)
-        yield replace(fit, states=states, done=1, history=[{"stage": "chosen", "elbo": bound}])
+        yield replace(fit, states=states, done=1)

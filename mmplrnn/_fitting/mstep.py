@@ -5,22 +5,22 @@
 # %% auto #0
 __all__ = ['N_BEND_DRAWS', 'Sums', 'expected_sums', 'update_dynamics', 'update_decoders', 'residual_scatter', 'elbo']
 
-# %% ../../nbs/31_mstep.ipynb #02a6d748
+# %% ../../nbs/31_mstep.ipynb #6b0493d8
 from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from .._data.trials import Trials
 from .._inference.prediction import posterior_draws
 from .._inference.smoother import Beliefs, Chain, Model
+from .._linalg.compiling import kernel
 from ..decoders._decoder import masked_solve
 from ..dynamics._interface import Dynamics
 from ..dynamics._plrnn import PLRNN
 
-# %% ../../nbs/31_mstep.ipynb #6bf3b236
-@njit(cache=__name__ != "__main__")
+# %% ../../nbs/31_mstep.ipynb #5d2fee15
+@kernel()
 def _covariance_sums(
     cov: np.ndarray, cross: np.ndarray, phi_cov: np.ndarray, slope: np.ndarray, first: np.ndarray
 ) -> np.ndarray:

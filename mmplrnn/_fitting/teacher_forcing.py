@@ -6,21 +6,21 @@
 __all__ = ['REACH', 'ZERO', 'N_WINDOWS', 'WARM_UP', 'MOMENTUM', 'MEMORY', 'KNEE', 'JITTER', 'JITTER_SPREAD', 'Teacher',
            'Schedule', 'train']
 
-# %% ../../nbs/54_teacher_forcing.ipynb #18497edf
+# %% ../../nbs/54_teacher_forcing.ipynb #40e2d5cd
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
 from .field import Field
+from .._linalg.compiling import kernel
 from .._linalg.products import LANES, single_product
 
-# %% ../../nbs/54_teacher_forcing.ipynb #e8f8cb18
+# %% ../../nbs/54_teacher_forcing.ipynb #ee51992e
 REACH = np.float32(30)  # standard deviations; a run that strays further is held there
 ZERO = np.float32(0)
 
 
-@njit(cache=__name__ != "__main__", fastmath=True)
+@kernel(fastmath=True)
 def _forward(
     outer: np.ndarray,
     inner: np.ndarray,
@@ -53,8 +53,8 @@ def _forward(
             error[k] = flat_state[k] - target[k]
             flat_state[k] = min(max(flat_state[k] - forcing * error[k], -REACH), REACH)
 
-# %% ../../nbs/54_teacher_forcing.ipynb #2393b128
-@njit(cache=__name__ != "__main__", fastmath=True)
+# %% ../../nbs/54_teacher_forcing.ipynb #b5a2a3d9
+@kernel(fastmath=True)
 def _backward(
     outer: np.ndarray, inner: np.ndarray, features: np.ndarray, slopes: np.ndarray, forcing: np.float32
 ) -> np.ndarray:
@@ -86,8 +86,8 @@ def _backward(
                 adjoint[i, k] += passed[n_hinges + i, k]
     return np.concatenate((outer_sum[:, :size].T.flatten(), inner_sum[:, : size + 1].flatten()))
 
-# %% ../../nbs/54_teacher_forcing.ipynb #cf7c0666
-@njit(cache=__name__ != "__main__")
+# %% ../../nbs/54_teacher_forcing.ipynb #8e387b8b
+@kernel()
 def _windows(series: np.ndarray, starts: np.ndarray, n_steps: int) -> np.ndarray:
     """(L, N, B) the `n_steps` rows of `series` (T, N) that follow each of the `starts` (B,)."""
     windows = np.empty((n_steps, series.shape[1], len(starts)), series.dtype)

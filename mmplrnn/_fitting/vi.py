@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['Generator', 'Trainer', 'encode', 'fit_paper_vi', 'fit_vi']
 
-# %% ../../nbs/42_vi.ipynb #def0cce0
+# %% ../../nbs/42_vi.ipynb #c6cf8f01
 import copy
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -21,6 +21,7 @@ from .search import SEARCH_STEPS, fit_em, prepare_search
 from .._inference.autograd import LogLikelihood
 from .._inference.encoder import Encoder, raw_blocks
 from .._inference.smoother import Beliefs, Model, diffuse_prior
+from .._linalg.threads import Shared
 from ..decoders._decoder import Decoder
 from ..dynamics._plrnn import PLRNN
 from ..settings import VI, PaperVI
@@ -101,25 +102,32 @@ class Generator(nn.Module):
             dynamics, {name: part.export() for name, part in zip(self.names, self.readouts)}, self.prior
         )
 
-# %% ../../nbs/42_vi.ipynb #7ea89eff
+# %% ../../nbs/42_vi.ipynb #df4d066d
+_USERS_THREADS = Shared(lambda: nullcontext(torch.get_num_threads()))
+
+
 @contextmanager
-def _torch_session(seed: int = 0) -> Iterator[None]:
-    """One thread and a private random stream, with the user's own settings put back afterwards."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.random.fork_rng(devices=[]), torch.enable_grad():
-            torch.manual_seed(seed)
+def _torch_session() -> Iterator[None]:
+    """One thread, and gradients on, with the user's own settings put back afterwards."""
+    with _USERS_THREADS.held() as n_threads, torch.enable_grad():
+        torch.set_num_threads(1)
+        try:
             yield
-    finally:
-        torch.set_num_threads(threads)
+        finally:
+            torch.set_num_threads(n_threads)
 
 
 class Trainer:
     """A generator, its encoder and the data."""
 
     def __init__(
-        self, model: Model, trials: Trials, centre: np.ndarray, n_window: int, rng: np.random.Generator
+        self,
+        model: Model,
+        trials: Trials,
+        centre: np.ndarray,
+        n_window: int,
+        rng: np.random.Generator,
+        seed: int = 0,
     ) -> None:
         self.trials, self.n_window, self.rng, self.blocks = (
             trials,
@@ -127,7 +135,7 @@ class Trainer:
             rng,
             raw_blocks(model.decoders, trials),
         )
-        self.generator, self.encoder = Generator(model, centre), Encoder(self.blocks, len(centre))
+        self.generator, self.encoder = Generator(model, centre), Encoder(self.blocks, len(centre), seed)
 
     def elbo(self, hide: float = 0.3) -> torch.Tensor:
         """An estimate of the ELBO for each time step. With probability `hide`, the encoder misses one modality."""
@@ -168,7 +176,7 @@ def encode(weights: dict[str, np.ndarray], model: Model, trials: Trials) -> Beli
         encoder.load_state_dict({name: torch.tensor(value) for name, value in weights.items()})
         return encoder.beliefs(blocks, trials.first)
 
-# %% ../../nbs/42_vi.ipynb #11f36bab
+# %% ../../nbs/42_vi.ipynb #69ed7138
 def _rounds(n_iter: int, n_rounds: int) -> list[int]:
     return [len(part) for part in np.array_split(np.arange(n_iter), min(n_rounds, n_iter))]
 
@@ -182,17 +190,10 @@ def fit_paper_vi(
     n_jobs: int = 1,
 ) -> Iterator[Fit]:
     """The paper's schedule, yielding the latest fit."""
-    with _torch_session(int(rng.integers(2**31))):
-        trainer, history = (
-            Trainer(
-                random_model(decoders, trials, size.n_units, rng),
-                trials,
-                np.zeros(size.n_units),
-                settings.n_window,
-                rng,
-            ),
-            [],
-        )
+    seed, history = int(rng.integers(2**31)), []
+    start = random_model(decoders, trials, size.n_units, rng)
+    with _torch_session():
+        trainer = Trainer(start, trials, np.zeros(size.n_units), settings.n_window, rng, seed)
         optimiser = torch.optim.Adam(
             [*trainer.generator.parameters(), *trainer.encoder.parameters()],
             settings.learning_rate,
@@ -204,7 +205,7 @@ def fit_paper_vi(
             model.prior = diffuse_prior(beliefs.mean, beliefs.variance.mean(0))
             yield Fit(model, beliefs.mean, number / len(rounds), history, encoder=trainer.weights())
 
-# %% ../../nbs/42_vi.ipynb #00ea7ad7
+# %% ../../nbs/42_vi.ipynb #3d36e0a6
 def _warm_trainer(start: Fit, trials: Trials, n_window: int, rng: np.random.Generator) -> Trainer:
     centre, now = start.states.mean(0), np.flatnonzero(~trials.first)
     scale = np.sqrt(start.states.var(0) + start.model.dynamics.Sigma)
@@ -212,7 +213,7 @@ def _warm_trainer(start: Fit, trials: Trials, n_window: int, rng: np.random.Gene
     transition = np.linalg.solve(before.T @ before + 1e-2 * len(now) * np.eye(len(scale)), before.T @ after).T
     noise = np.mean((after - before @ transition.T) ** 2, axis=0) + start.model.dynamics.Sigma / scale**2
     loose = replace(start.model, dynamics=start.model.dynamics.replace(Sigma=noise * scale**2))
-    trainer = Trainer(loose, trials, centre, n_window, rng)
+    trainer = Trainer(loose, trials, centre, n_window, rng, seed=int(rng.integers(2**31)))
     values = {"centre": centre, "scale": scale, "transition": transition, "step_root": np.diag(noise**-0.5)}
     trainer.encoder.load_state_dict(
         {name: torch.tensor(value) for name, value in values.items()}, strict=False
@@ -241,7 +242,7 @@ def fit_vi(
     )
     least, rate = search.verdict(best.model, best.states[steps]).mismatch, settings.learning_rate
     held = settings.search.fixed or any(row["chosen"] and row["start"] == "broad" for row in best.candidates)
-    with _torch_session(int(rng.integers(2**31))):
+    with _torch_session():
         trainer = _warm_trainer(best, trials, settings.n_window, rng)
         groups: list[dict] = [
             {"params": list(trainer.encoder.parameters())},

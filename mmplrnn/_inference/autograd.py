@@ -5,24 +5,24 @@
 # %% auto #0
 __all__ = ['factor_tensors', 'SolveAndLogDet', 'NaturalForm', 'LogLikelihood']
 
-# %% ../../nbs/40_autograd.ipynb #89cfa1b9
+# %% ../../nbs/40_autograd.ipynb #5f7e6107
 from typing import Any
 
 import numpy as np
 import torch
-from numba import njit
 
+from .._linalg.compiling import kernel
 from .._linalg.products import product, transpose
 from .._linalg.tridiagonal import Factor, factor
 from ..decoders._decoder import Decoder
 
-# %% ../../nbs/40_autograd.ipynb #5c376961
+# %% ../../nbs/40_autograd.ipynb #a7745698
 def factor_tensors(diagonal: torch.Tensor, lower: torch.Tensor) -> Factor:
     """The factor of the matrix with these blocks (T, M, M), which are left as they are."""
     return factor(*(np.array(part.detach().numpy(), order="C") for part in (diagonal, lower)))
 
 
-@njit(cache=__name__ != "__main__")
+@kernel()
 def _band_gradient(cov: np.ndarray, cross: np.ndarray, x: np.ndarray, u: np.ndarray, weight: float) -> None:
     """Turn the band of the inverse into the gradient in the blocks. Each lower block stands twice in H."""
     for t in range(len(x)):
@@ -49,8 +49,8 @@ class SolveAndLogDet(torch.autograd.Function):
         _band_gradient(diagonal, lower, x, u, weight)
         return torch.from_numpy(diagonal), torch.from_numpy(lower), torch.from_numpy(u)
 
-# %% ../../nbs/40_autograd.ipynb #5581b9ea
-@njit(cache=__name__ != "__main__")
+# %% ../../nbs/40_autograd.ipynb #a9a23988
+@kernel()
 def _squares(roots: np.ndarray) -> np.ndarray:
     result, work = np.empty_like(roots), np.empty_like(roots[0])
     for t in range(len(roots)):
@@ -58,7 +58,7 @@ def _squares(roots: np.ndarray) -> np.ndarray:
     return result
 
 
-@njit(cache=__name__ != "__main__")
+@kernel()
 def _root_gradient(roots: np.ndarray, outer: np.ndarray, lefts: np.ndarray, rights: np.ndarray) -> np.ndarray:
     """(outer + outer') roots at each step, plus the outer products of two pairs of vectors (2, T, M)."""
     result, work = np.empty_like(roots), np.empty_like(roots[0])

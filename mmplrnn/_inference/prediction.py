@@ -5,16 +5,17 @@
 # %% auto #0
 __all__ = ['decode', 'mirrored', 'cholesky_root', 'posterior_draws', 'average', 'future_draws']
 
-# %% ../../nbs/43_prediction.ipynb #f5b8fe03
+# %% ../../nbs/43_prediction.ipynb #464a581c
 import warnings
 from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
 from ..decoders._decoder import Decoder
 from ..dynamics._interface import Dynamics, colour
 
-# %% ../../nbs/43_prediction.ipynb #2a09fec2
+# %% ../../nbs/43_prediction.ipynb #0c85b286
 def decode(decoder: Decoder, states: np.ndarray) -> np.ndarray:
     """The predictors (..., K) at `states` (..., M)."""
     return decoder.predictors(np.maximum(states, 0) if decoder.rectified else states)
@@ -48,14 +49,22 @@ def average(decoders: dict[str, Decoder], draws: Iterable[np.ndarray]) -> dict[s
 
 
 def future_draws(
-    dynamics: Dynamics, mean: np.ndarray, cov: np.ndarray, inputs: np.ndarray, n_draws: int = 200
+    dynamics: Dynamics,
+    mean: np.ndarray,
+    cov: np.ndarray,
+    inputs: np.ndarray,
+    n_draws: int = 200,
+    rng: np.random.Generator | None = None,
 ) -> np.ndarray:
-    """Noisy runs (n_draws, n_steps, M) that follow a state with this `mean` and `cov`, under `inputs` (n_steps, K)."""
-    rng = np.random.default_rng(0)
-    states = mean + mirrored((n_draws, len(mean)), rng) @ cholesky_root(cov).T
+    """Noisy runs (n_draws, n_steps, M) that follow a state with this `mean` and `cov`, under `inputs` (n_steps, K).
+
+    They are independent if an `rng` is given, and otherwise mirrored pairs, which suit an average.
+    """
+    normal = rng.standard_normal if rng else partial(mirrored, rng=np.random.default_rng(0))
+    states = mean + normal((n_draws, len(mean))) @ cholesky_root(cov).T
     runs = np.empty((len(states), len(inputs), len(mean)))
     for step, drive in enumerate(inputs):
-        states = dynamics.step(states, drive) + colour(dynamics.Sigma, mirrored(states.shape, rng))
+        states = dynamics.step(states, drive) + colour(dynamics.Sigma, normal(states.shape))
         runs[:, step] = states = states.clip(-1e30, 1e30)
     kept = np.abs(runs).max((1, 2)) < 1e6 * (1 + np.abs(mean).max())
     if not kept.all():

@@ -7,16 +7,16 @@ __all__ = ['FIRST_NOISE', 'COOLING', 'MOST_STAGES', 'SETTLED', 'QUICK_COOLING', 
            'diffuse_prior', 'Model', 'Beliefs', 'Chain', 'previous', 'data_log_likelihood', 'data_information',
            'Objective', 'smoothed_step', 'laplace_step', 'infer_states']
 
-# %% ../../nbs/30_estep.ipynb #b8388e4c
+# %% ../../nbs/30_estep.ipynb #6fc0d72d
 from collections.abc import Generator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, NamedTuple
 
 import numpy as np
-from numba import njit
 
 from .._data.trials import Trials
+from .._linalg.compiling import kernel
 from .._linalg.moments import relu_covariance, relu_moments
 from .._linalg.products import product
 from .._linalg.tridiagonal import Factor, factor
@@ -82,8 +82,8 @@ class Beliefs:
         """The mean and covariance of what `decoder` reads."""
         return self.rectified[:2] if decoder.rectified else (self.mean, self.cov)
 
-# %% ../../nbs/30_estep.ipynb #9d61387a
-@njit(cache=__name__ != "__main__")
+# %% ../../nbs/30_estep.ipynb #a4b7d38e
+@kernel()
 def _link(jacobian: np.ndarray, precision: np.ndarray, first: np.ndarray, diagonal: np.ndarray) -> None:
     """Add the dynamics to the `diagonal` blocks, and turn `jacobian` into the lower blocks."""
     size, negative = len(precision), -precision
@@ -107,7 +107,7 @@ def _link(jacobian: np.ndarray, precision: np.ndarray, first: np.ndarray, diagon
                 jacobian[t, i, j] = scaled[i, j]
 
 
-@njit(cache=__name__ != "__main__", fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def _carry_back(force: np.ndarray, jacobian: np.ndarray) -> np.ndarray:
     result = np.zeros_like(force)
     for t in range(len(force)):

@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['relu_moments', 'relu_covariance']
 
-# %% ../../nbs/22_moments.ipynb #b3a891fd
+# %% ../../nbs/22_moments.ipynb #06f48fc5
 import math
 
 import numpy as np
-from numba import njit
 
-# %% ../../nbs/22_moments.ipynb #77a46976
-@njit(cache=__name__ != "__main__", error_model="numpy")
+from .compiling import kernel
+
+# %% ../../nbs/22_moments.ipynb #0cee7512
+@kernel(error_model="numpy")
 def relu_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The expected value, slope and bend of φ, each (T, M). Zero variance gives φ itself."""
     value, slope, bend = np.zeros(mean.shape), np.zeros(mean.shape), np.zeros(mean.shape)
@@ -28,8 +29,8 @@ def relu_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np
                 value[t, i], slope[t, i] = m, 1.0
     return value, slope, bend
 
-# %% ../../nbs/22_moments.ipynb #434e0e7c
-@njit(cache=__name__ != "__main__")
+# %% ../../nbs/22_moments.ipynb #f52f4254
+@kernel()
 def relu_covariance(
     mean: np.ndarray, cov: np.ndarray, value: np.ndarray, slope: np.ndarray, bend: np.ndarray
 ) -> np.ndarray:

@@ -5,14 +5,16 @@
 # %% auto #0
 __all__ = ['LANES', 'product', 'transpose', 'single_product']
 
-# %% ../../nbs/20_products.ipynb #3e68120c
+# %% ../../nbs/20_products.ipynb #ab354ade
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
+
+from .compiling import kernel
 
 # %% ../../nbs/20_products.ipynb #b0618040
 @intrinsic
@@ -50,8 +52,8 @@ def _tile(typing: Any, left: Any, right: Any, out: Any, add: Any, rows: Any, col
     if right.layout == out.layout == "C" and left.dtype == right.dtype == out.dtype:
         return types.void(left, right, out, types.boolean, rows, columns), write
 
-# %% ../../nbs/20_products.ipynb #6c01d109
-@njit(cache=__name__ != "__main__")
+# %% ../../nbs/20_products.ipynb #d3c821b7
+@kernel()
 def product(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """Set `out` (I, J) to `left` (I, K) times a contiguous `right` (K, J). It must not be one of them."""
     height, width = out.shape
@@ -80,7 +82,7 @@ def product(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
             )
 
 
-@njit(cache=__name__ != "__main__")
+@kernel()
 def transpose(matrix: np.ndarray, out: np.ndarray) -> np.ndarray:
     """`out` (J, I), filled with the transpose of `matrix` (I, J)."""
     for i in range(matrix.shape[0]):
@@ -88,11 +90,11 @@ def transpose(matrix: np.ndarray, out: np.ndarray) -> np.ndarray:
             out[j, i] = matrix[i, j]
     return out
 
-# %% ../../nbs/20_products.ipynb #c0b3f42b
+# %% ../../nbs/20_products.ipynb #adebfc67
 LANES = 8  # single-precision numbers in one vector
 
 
-@njit(cache=__name__ != "__main__", inline="always")
+@kernel(inline="always")
 def single_product(left: np.ndarray, right: np.ndarray, out: np.ndarray, add: bool) -> None:
     """Set `out` (I, J) to `left` (I, K) times `right` (K, J), or `add` that. J is a multiple of `LANES`."""
     height, width = out.shape

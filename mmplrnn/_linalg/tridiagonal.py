@@ -5,16 +5,16 @@
 # %% auto #0
 __all__ = ['Factor', 'factor']
 
-# %% ../../nbs/21_tridiagonal.ipynb #b214c73d
+# %% ../../nbs/21_tridiagonal.ipynb #d88bc9a9
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
+from .compiling import kernel
 from .products import product, transpose
 
-# %% ../../nbs/21_tridiagonal.ipynb #313749cb
-@njit(cache=__name__ != "__main__", fastmath={"reassoc", "contract"}, error_model="numpy")
+# %% ../../nbs/21_tridiagonal.ipynb #15908f65
+@kernel(fastmath={"reassoc", "contract"}, error_model="numpy")
 def _invert_cholesky(block: np.ndarray, rows: np.ndarray, pivot_row: np.ndarray) -> float:
     """Replace `block` by the inverse of its Cholesky factor, and return its log-determinant.
 
@@ -40,7 +40,7 @@ def _invert_cholesky(block: np.ndarray, rows: np.ndarray, pivot_row: np.ndarray)
     return log_det
 
 
-@njit(cache=__name__ != "__main__")
+@kernel()
 def _factor(diagonal: np.ndarray, lower: np.ndarray) -> float:
     work, square = np.empty_like(diagonal[0]), np.empty_like(diagonal[0])
     width = len(work) if len(work) < 7 else -(-len(work) // 16) * 16
@@ -55,8 +55,8 @@ def _factor(diagonal: np.ndarray, lower: np.ndarray) -> float:
         log_det += _invert_cholesky(block, rows, pivot_row)
     return log_det
 
-# %% ../../nbs/21_tridiagonal.ipynb #a0bb2ad4
-@njit(cache=__name__ != "__main__", fastmath={"reassoc", "contract"})
+# %% ../../nbs/21_tridiagonal.ipynb #e9fb0a5e
+@kernel(fastmath={"reassoc", "contract"})
 def _forward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> np.ndarray:
     result, size = target.copy(), target.shape[1]
     for t in range(len(target)):
@@ -73,7 +73,7 @@ def _forward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> n
     return result
 
 
-@njit(cache=__name__ != "__main__", fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"})
 def _backward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> np.ndarray:
     result, size = target.copy(), target.shape[1]
     for t in range(len(target) - 1, -1, -1):
@@ -88,7 +88,7 @@ def _backward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> 
     return result
 
 
-@njit(cache=__name__ != "__main__")
+@kernel()
 def _forward_columns(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> None:
     work = np.zeros_like(target[0])
     for t in range(len(target)):
@@ -100,7 +100,7 @@ def _forward_columns(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarr
         product(inverse[t], work, block)
 
 
-@njit(cache=__name__ != "__main__")
+@kernel()
 def _selected_inverse(inverse: np.ndarray, coupling: np.ndarray, cov: np.ndarray, cross: np.ndarray) -> None:
     gain, own, passed = np.empty_like(inverse[0]), np.empty_like(inverse[0]), np.zeros_like(inverse[0])
     for t in range(len(inverse) - 1, -1, -1):

@@ -5,24 +5,24 @@
 # %% auto #0
 __all__ = ['jacobian', 'lyapunov_spectrum', 'largest_lyapunov', 'kaplan_yorke']
 
-# %% ../../nbs/60_lyapunov.ipynb #a831ff65
+# %% ../../nbs/60_lyapunov.ipynb #5a109836
 import warnings
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from .._data.checks import check_count, checked
+from .._linalg.compiling import kernel
 from ..dynamics._interface import Dynamics, as_dynamics
 
-# %% ../../nbs/60_lyapunov.ipynb #459c0a50
+# %% ../../nbs/60_lyapunov.ipynb #6326958a
 def jacobian(plrnn: Dynamics, states: Any) -> np.ndarray:
     """The Jacobians (..., M, M) at `states` (..., M)."""
     plrnn = as_dynamics(plrnn)
     return plrnn._jacobian(plrnn._levels(np.asarray(states)) > 0)
 
 
-@njit(cache=__name__ != "__main__", fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"})
 def _orthogonalise(frame: np.ndarray, row: int) -> float:
     """Take the earlier rows out of this one, and return the length that is left."""
     length = 0.0
@@ -38,7 +38,7 @@ def _orthogonalise(frame: np.ndarray, row: int) -> float:
     return np.sqrt(length)
 
 
-@njit(cache=__name__ != "__main__")
+@kernel()
 def _stretches(jacobians: np.ndarray, frame: np.ndarray, spare: np.ndarray) -> np.ndarray:
     """Carry the rows of `frame` through the `jacobians` (T, M, M), and return the log of each stretch (T, rows)."""
     logs = np.empty((len(jacobians), len(frame)))

@@ -96,7 +96,7 @@ def _collect(plrnn: Dynamics, patterns: np.ndarray, found: Orbits) -> np.ndarray
             found.append(Orbit(orbit, np.linalg.eigvals(turn), not singular[region]))
     return levels > 0
 
-# %% ../../nbs/61_orbits.ipynb #494a6385
+# %% ../../nbs/61_orbits.ipynb #4e6a1b2d
 def _find(plrnn: Dynamics, period: int, states: Any, n_starts: int, random_state: Any) -> Orbits:
     plrnn = as_dynamics(plrnn)
     check_count("period", period)
@@ -106,9 +106,8 @@ def _find(plrnn: Dynamics, period: int, states: Any, n_starts: int, random_state
             _collect(plrnn, (codes[:, None] >> np.arange(bits) & 1).reshape(len(codes), *shape) > 0, found)
     else:
         rng, found.complete = np.random.default_rng(random_state), False
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", RuntimeWarning)
-            visited = np.vstack([plrnn.simulate(2000 + period), *([] if states is None else [states])])
+        run = plrnn._run(plrnn.mu0, np.zeros((2000 + period, plrnn.n_latent)))
+        visited = np.vstack([run, *([] if states is None else [states])])
         visited = plrnn._levels(visited) > 0
         windows = rng.integers(len(visited) - period + 1, size=(n_starts, 1)) + np.arange(period)
         patterns = np.r_[visited[windows], rng.random((n_starts, *shape)) < 0.5]

@@ -5,11 +5,12 @@
 # %% auto #0
 __all__ = ['Family', 'outer_rows', 'predictor_variance', 'weighted_covariance', 'masked_solve', 'Likelihood', 'Decoder']
 
-# %% ../../nbs/11_decoder.ipynb #368751db
+# %% ../../nbs/11_decoder.ipynb #a87359c8
 from typing import Any, ClassVar
 
 import numpy as np
-from numba import njit
+
+from .._linalg.compiling import kernel
 
 # %% ../../nbs/11_decoder.ipynb #8ae487cd
 class Family:
@@ -56,13 +57,13 @@ class Family:
         low, middle, high = (self.log_prob(y, eta + shift) for shift in (-1e-4, 0, 1e-4))
         return (high - low) / 2e-4, np.abs(2 * middle - low - high) / 1e-8
 
-# %% ../../nbs/11_decoder.ipynb #a37bc256
+# %% ../../nbs/11_decoder.ipynb #5085e24f
 def outer_rows(rows: np.ndarray) -> np.ndarray:
     """Each row's outer product with itself, flattened: (K, M) to (K, M * M)."""
     return (rows[:, :, None] * rows[:, None, :]).reshape(len(rows), rows.shape[1] ** 2)
 
 
-@njit(cache=__name__ != "__main__", fastmath={"reassoc", "contract"})
+@kernel(fastmath={"reassoc", "contract"})
 def _row_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     result = np.empty((len(left), len(right)))
     for t in range(len(left)):
@@ -79,7 +80,7 @@ def predictor_variance(weights: np.ndarray, cov: np.ndarray) -> np.ndarray:
     return _row_products(cov.reshape(len(cov), -1), outer_rows(weights))
 
 
-@njit(cache=__name__ != "__main__", fastmath={"contract"})
+@kernel(fastmath={"contract"})
 def _add_information(
     total: np.ndarray, curvature: np.ndarray, outers: np.ndarray, shared: np.ndarray, scale: np.ndarray
 ) -> None:

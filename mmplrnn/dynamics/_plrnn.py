@@ -5,18 +5,18 @@
 # %% auto #0
 __all__ = ['PLRNN']
 
-# %% ../../nbs/10_plrnn.ipynb #567714ca
+# %% ../../nbs/10_plrnn.ipynb #ae7aeb60
 from typing import Any
 
 import numpy as np
-from numba import njit
 
 from .._data.checks import checked
+from .._linalg.compiling import kernel
 from .._linalg.moments import relu_moments
 from ._interface import Dynamics, Moments
 
-# %% ../../nbs/10_plrnn.ipynb #6888b57d
-@njit(cache=__name__ != "__main__")
+# %% ../../nbs/10_plrnn.ipynb #cdb1f635
+@kernel()
 def _iterate(A: np.ndarray, W: np.ndarray, h: np.ndarray, start: np.ndarray, drive: np.ndarray) -> np.ndarray:
     """States (T, M) from `start`, with `drive[t]` added to step t > 0. NaN from a divergence on."""
     states = np.full(drive.shape, np.nan)
@@ -35,7 +35,7 @@ def _iterate(A: np.ndarray, W: np.ndarray, h: np.ndarray, start: np.ndarray, dri
     return states
 
 
-@njit(cache=__name__ != "__main__")
+@kernel()
 def _jacobians(A: np.ndarray, W: np.ndarray, slope: np.ndarray) -> np.ndarray:
     """A + W diag(slope), (T, M, M), for the `slope` (T, M) of φ."""
     result = np.empty((len(slope), len(A), len(A)))

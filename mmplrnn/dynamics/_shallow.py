@@ -5,20 +5,20 @@
 # %% auto #0
 __all__ = ['ShallowPLRNN']
 
-# %% ../../nbs/16_shallow.ipynb #3bcf458a
+# %% ../../nbs/16_shallow.ipynb #044261b2
 from collections.abc import Callable
 
 import numpy as np
-from numba import njit
 from numpy.typing import ArrayLike
 
 from .._data.checks import checked
+from .._linalg.compiling import kernel
 from .._linalg.moments import relu_moments
 from ._interface import Dynamics, Moments
 from ._plrnn import PLRNN
 
-# %% ../../nbs/16_shallow.ipynb #ec03905b
-@njit(cache=__name__ != "__main__", fastmath={"reassoc", "contract"})
+# %% ../../nbs/16_shallow.ipynb #2625291b
+@kernel(fastmath={"reassoc", "contract"})
 def _iterate(
     A: np.ndarray, W1: np.ndarray, W2: np.ndarray, b: np.ndarray, start: np.ndarray, drive: np.ndarray
 ) -> np.ndarray:
