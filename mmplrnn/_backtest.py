@@ -172,7 +172,7 @@ class Lead(NamedTuple):
 
 
 def _lead(own: np.ma.MaskedArray, rival: np.ma.MaskedArray, overlapping: bool) -> Lead:
-    own, rival = (np.minimum(one.compressed(), 1e100) + 1e-12 for one in (own, rival))
+    own, rival = (one.compressed() + 1e-12 for one in (own, rival))
     if len(own) < N_BLOCKS[0]:
         return Lead(1.0, 1.0, 1.0)
     n_blocks = max(

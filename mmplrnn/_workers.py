@@ -8,7 +8,6 @@ __all__ = ['Result', 'Tasks', 'Died', 'locally', 'on_cluster']
 # %% ../nbs/70b_workers.ipynb #be02f414
 from collections.abc import Callable, Generator, Mapping
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import suppress
 from functools import partial
 from importlib import import_module
 from typing import TypeVar
@@ -43,8 +42,11 @@ def locally(
         while waiting or busy:
             while waiting and len(busy) < n_workers:
                 number, pool = waiting[-1], idle.pop() if idle else ProcessPoolExecutor(1, env=_ONE_THREAD)
-                with suppress(BrokenExecutor):  # it died while idle
-                    busy[pool.submit(work, tasks[number])] = waiting.pop(), pool
+                try:
+                    future = pool.submit(work, tasks[number])
+                except BrokenExecutor:  # its worker has died, so the task waits for another
+                    continue
+                busy[future] = waiting.pop(), pool
             for future in wait(busy, return_when=FIRST_COMPLETED).done:
                 number, pool = busy.pop(future)
                 idle.append(pool)

@@ -39,11 +39,20 @@ def _ahead(
         yield n, states
 
 
+def _known(model: MMPLRNN, data: object) -> object:
+    """The `data` without modalities that the model lacks, so that models of more and of fewer can share them."""
+    if isinstance(data, list):
+        return [_known(model, trial) for trial in data]
+    if isinstance(data, dict):
+        return {name: values for name, values in data.items() if name in model.modalities}
+    return data
+
+
 def _one_trial(model: MMPLRNN, data: Any, modality: str, inputs: Any) -> Gathered:
     data = familiar(data)
     if not isinstance(data, dict | pd.DataFrame) or modality not in data or modality in model.classes_:
         raise ValueError(f"Give one trial, as a dict, in which {modality!r} is a numeric modality.")
-    return model._trials(data, inputs)
+    return model._trials(_known(model, data), inputs)
 
 
 def state_n_step_mse(
@@ -152,7 +161,7 @@ def _cross_modal_guess(model: MMPLRNN, trials: Trials, modality: str) -> np.ndar
 def _cross_modal(model: MMPLRNN, data: Any, modality: str, inputs: Any) -> tuple[np.ndarray, np.ndarray]:
     if modality not in model.classes_:
         raise ValueError(f"{modality!r} is not a modality of labels. Choose from {list(model.classes_)}.")
-    trials = model._trials(data, inputs)
+    trials = model._trials(_known(model, data), inputs)
     true, guess = trials.values[modality], _cross_modal_guess(model, trials, modality)
     return true[~np.isnan(true)].astype(int), guess[~np.isnan(true)].astype(int)
 

@@ -110,6 +110,13 @@ def test_forecasts_never_read_ahead(model, cycle):
         assert np.array_equal(one[:3], other[:3]) and not np.allclose(one[3], other[3])
 
 
+def test_scores_pass_over_modalities_that_the_model_lacks(model, cycle, side):
+    data = {"x": cycle.observed, "side": side}
+    more = data | {"pupil": np.zeros(300)}
+    assert metrics.cross_modal_f1(model, [more], "side") == metrics.cross_modal_f1(model, data, "side")
+    assert np.array_equal(*(metrics.forecast_mse(model, one, "x", 290, 3) for one in (data, more)))
+
+
 def test_label_scores_and_resets(model, cycle, side):
     data = {"x": cycle.observed, "side": side}
     counts = metrics.cross_modal_confusion(model, data, "side")

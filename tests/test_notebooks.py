@@ -38,8 +38,8 @@ def test_names_that_yaml_turned_into_other_things(tmp_path):
     answer = np.array(["no", "maybe", "yes"])[np.digitize(wave, [-0.4, 0.4])]
     pd.DataFrame({"470": wave, "NO": -wave, "answer": answer}).to_csv(tmp_path / "7", index=False)
     typed = """
-        families: {470: gaussian, gas: gaussian, answer: ordinal}
-        columns: {gas: NO}
+        families: {light: gaussian, gas: gaussian, answer: ordinal}
+        columns: {light: 470, gas: NO}
         levels: {answer: [no, maybe, yes]}
     """
     run("81_fit_your_data", tmp_path, file=7, n_latent=2, **yaml.safe_load(typed))

@@ -1,28 +1,140 @@
 """The rules by which the automatic fit ranks its candidates."""
 
+import numpy as np
+import pytest
+
 from mmplrnn._fitting.autoregression import Autoregression
+from mmplrnn._fitting.finishing import Final
 from mmplrnn._fitting.linear import Damped, Subspace
+from mmplrnn._fitting.refinement import Estimate
 from mmplrnn._fitting.selection import Likeness
+from mmplrnn._fitting.small import Polynomial, Small
 from mmplrnn._fitting.standings import Entry, Marks, Result, Standings
 from mmplrnn._fitting.wide import Wide
 
+LINEAR = Subspace(2, n_lags=1, ridge=0.1)
 
-def standings_of(errors):
+
+def entry(recipe, *errors, cross_modal=0, spectrum=0, geometry=0, evidence=0, misfit=None):
+    """An entry with the logarithm of its error in each fold. A `misfit` gives it a final fit."""
+    likeness, estimate = Likeness(spectrum, geometry, 0), Estimate(None, None, None, evidence)
+    results = [
+        Result(estimate, Marks(np.exp(error), np.exp(cross_modal), likeness)) for error in errors or [0]
+    ]
+    return Entry(recipe, results, None if misfit is None else Final(estimate, likeness, misfit))
+
+
+def standings_of(*entries):
     standings = Standings(margin=0.1)
-    for recipe, folds in errors.items():
-        results = [Result(None, Marks(error, 1, Likeness(0.1, 0, 0))) for error in folds]
-        standings.entries.append(Entry(recipe, results))
+    standings.entries += entries
     return standings
 
 
+def recipes(entries):
+    return [one.recipe for one in entries]
+
+
+@pytest.mark.parametrize(
+    ("winner", "loser"),
+    [
+        pytest.param(entry(Wide(4), -0.1), entry(Wide(8)), id="forecasts count"),
+        pytest.param(entry(Wide(4)), entry(Wide(8), cross_modal=0.1), id="and the other modalities"),
+        pytest.param(entry(Wide(4)), entry(Wide(8), spectrum=0.1), id="and the spectrum"),
+        pytest.param(entry(Wide(4), geometry=-1), entry(Wide(8)), id="and the shape"),
+        pytest.param(entry(Wide(4), spectrum=0.1), entry(Wide(8), 0.15), id="a quick fit's run counts half"),
+        pytest.param(
+            entry(Wide(4), 0.1, misfit=0), entry(Wide(8), misfit=0.15), id="a final run counts in full"
+        ),
+        pytest.param(entry(Wide(4), 1, misfit=1), entry(Wide(8)), id="a final fit comes first"),
+        pytest.param(entry(Wide(4), 1, 1), entry(Wide(8)), id="then more folds"),
+        pytest.param(entry(Small(2), 0.05), entry(Wide(4)), id="wide must lead by the margin"),
+        pytest.param(entry(Wide(4)), entry(Small(2), 0.15), id="and by no more"),
+        pytest.param(entry(Small(2)), entry(Small(3), evidence=0.02), id="a dimension is charged for"),
+        pytest.param(
+            entry(Small(3), 0.3, evidence=0.1), entry(Small(2)), id="evidence outweighs a few forecasts"
+        ),
+        pytest.param(entry(Small(2)), entry(Small(3), 0.6, evidence=5), id="but only so far"),
+        pytest.param(
+            entry(LINEAR), entry(Subspace(4, 1, 0.1), 0.1, geometry=-1), id="a blob's shape is chance"
+        ),
+        pytest.param(entry(LINEAR, 0.1), entry(Subspace(4, 1, 0.1), spectrum=0.1), id="its spectrum is not"),
+        pytest.param(entry(Autoregression(), 0.15), entry(LINEAR), id="untuned recipes get a lead"),
+        pytest.param(entry(Damped(20), 0.15), entry(LINEAR), id="both of them"),
+        pytest.param(entry(LINEAR), entry(Autoregression(), 0.25), id="of two margins"),
+        pytest.param(entry(Damped(20)), entry(Autoregression(), 0.05), id="but not over each other"),
+    ],
+)
+def test_ranking(winner, loser):
+    for standings in (standings_of(winner, loser), standings_of(loser, winner)):
+        assert standings.linear() + standings.hinged() == [winner, loser]
+
+
+def test_wide_models_share_the_handicap_of_hinges_that_a_polynomial_beats():
+    entries = entry(Wide(4)), entry(Small(3), 0.2), entry(Polynomial(3), 0.4, evidence=1)
+    assert recipes(standings_of(*entries).hinged()) == [Polynomial(3), Wide(4), Small(3)]
+
+
+def test_the_likeliest_is_sought_within_a_class():
+    standings = standings_of(entry(Small(2)), entry(Small(3), evidence=1), entry(Polynomial(3), evidence=2))
+    assert standings.likeliest(Small).recipe == Small(3) and standings.likeliest(Wide) is None
+
+
+def test_a_final_fit_speaks_for_its_spectrum_but_not_for_its_shape():
+    one = entry(Wide(4), 0, 2, spectrum=0.5, geometry=0.3)
+    one.results.append(Result("best run", Marks(np.e, 1, Likeness(0.2, 0.3, 0))))
+    assert one.best == "best run" and one.marks.error == pytest.approx(1)
+    one.final = Final(Estimate(None, None, None), Likeness(0.1, -2, 0.2), 0)
+    assert one.best is one.final.estimate and one.marks.likeness == pytest.approx((0.1, 0.3, 0.2))
+
+
+@pytest.mark.parametrize(
+    ("hinged", "wins", "matters", "finalist"),
+    [
+        (entry(Wide(4), -0.5), True, True, True),
+        (entry(Wide(4), -0.15), True, False, True),
+        (entry(Wide(4), -0.05), False, False, True),
+        (entry(Wide(4), 0.05, geometry=-1), True, True, True),
+        (entry(Wide(4), 0.15, geometry=-3), False, True, False),
+        (entry(Wide(4), geometry=-0.3), False, False, True),
+        (entry(Wide(4), spectrum=0.15), False, False, True),
+        (entry(Wide(4), spectrum=0.25), False, False, False),
+    ],
+)
+def test_hinges_must_earn_their_place(hinged, wins, matters, finalist):
+    standings = standings_of(entry(Subspace(4, 1, 0.1), 1), entry(LINEAR), hinged)
+    assert (standings.hinges_win(), standings.hinges_matter()) == (wins, matters)
+    assert recipes(standings.finalists(3, hinges_asked=False)) == [LINEAR] + [hinged.recipe] * finalist
+    assert hinged in standings.finalists(3, hinges_asked=True)
+
+
+def test_either_kind_wins_alone():
+    assert standings_of(entry(Wide(4))).hinges_win() and not standings_of(entry(LINEAR)).hinges_win()
+
+
+def test_a_lag_is_measured_from_the_best_of_any_kind():
+    standings = standings_of(entry(LINEAR, 0.2), behind := entry(Wide(4), 0.5))
+    assert standings.lag(behind) == pytest.approx(0.3)
+
+
+def test_the_promising_are_the_first_the_best_forecaster_one_of_each_small_class_and_the_close():
+    standings = standings_of(
+        entry(Wide(1), 1),
+        entry(Wide(2), 1.1),
+        entry(Small(2), 1.7),
+        entry(Polynomial(2), 1.8),
+        entry(Wide(3), 3),
+        entry(Wide(4), 0, spectrum=5),
+    )
+    expected = [Wide(1), Wide(4), Polynomial(2), Small(2), Wide(2)]
+    assert recipes(standings.promising(standings.hinged(), 9)) == expected
+    assert recipes(standings.promising(standings.hinged(), 2)) == expected[:2]
+    far = standings_of(entry(Wide(1)), entry(Small(2), 2))
+    assert recipes(far.promising(far.hinged(), 9)) == [Wide(1)]
+
+
 def test_a_dropped_recipe_does_not_return_on_the_strength_of_one_easy_fold():
-    linear = Subspace(2, n_lags=1, ridge=0.1)
-    standings = standings_of({linear: [0.2, 0.6, 0.6], Wide(4): [0.3, 1.2, 1.2], Wide(8): [0.35]})
-    assert [one.recipe for one in standings.finalists(3, hinges_asked=False)] == [linear]
+    standings = standings_of(
+        entry(LINEAR, -1.6, -0.5, -0.5), entry(Wide(4), -1.2, 0.2, 0.2), entry(Wide(8), -1)
+    )
+    assert recipes(standings.finalists(3, hinges_asked=False)) == [LINEAR]
     assert not standings.hinges_win()
-
-
-def test_untuned_linear_recipes_lead_a_tuned_one_but_not_each_other():
-    tuned = Subspace(2, n_lags=1, ridge=0.1)
-    standings = standings_of({tuned: [0.5], Autoregression(): [0.56], Damped(20): [0.54]})
-    assert [one.recipe for one in standings.linear()] == [Damped(20), Autoregression(), tuned]

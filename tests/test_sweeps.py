@@ -185,6 +185,11 @@ def test_a_worker_that_dies_costs_one_run(fatal, tmp_path):
     assert len(list(tmp_path.iterdir())) == 4
 
 
+def test_no_run_is_lost_to_a_worker_that_died_before_it(fatal, tmp_path):
+    table = sweep(fatal, {"seed": [1, 1, 1, 2, 3]}, tmp_path, n_jobs=2, verbose=False)
+    assert table["value"].dropna().tolist() == [2, 3] and table["error"].notna().sum() == 3
+
+
 def test_a_cluster_with_one_late_worker_does_all_the_work(fatal, tmp_path):
     options = {
         "host": "127.0.0.1",

@@ -105,6 +105,14 @@ def test_a_late_cell_settles_the_decimal_mark_of_early_ones(folder):
         from_text(folder, "x;y\n" + "1.5;0\n" * 99 + "0,5;0", {"x": "x"})
 
 
+@pytest.mark.parametrize("negative", ["({})", "{}-", "−{}"])
+def test_negative_numbers_as_spreadsheets_write_them(folder, negative):
+    low, lower = negative.format("0,5"), negative.format("1.200,25")
+    (path := folder / "owed.tsv").write_text(f"x\tgrade\n{low}\t(1)\n{lower}\t2-\n3\t(1)\n", encoding="utf-8")
+    found = read(path, {"x": "x", "grade": "grade"})
+    assert found["x"].tolist() == [-0.5, -1200.25, 3] and found["grade"].tolist() == ["(1)", "2-", "(1)"]
+
+
 def test_a_missing_mark_is_a_number_in_any_spelling(folder):
     np.testing.assert_equal(
         from_text(folder, "x\n1\n-999.0\n-999", {"x": "x"}, missing=[-999])["x"], [1, np.nan, np.nan]

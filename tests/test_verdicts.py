@@ -9,11 +9,20 @@ import pytest
 from conftest import SHORT_EM
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import lfilter
+from scipy.stats import ttest_1samp
 from sklearn.metrics import f1_score
 
 from mmplrnn import MMPLRNN, FitWarning, systems
 from mmplrnn._assessment import assess
-from mmplrnn._backtest import Lead, compare, make_exam, model_forecasts, naive_forecasts, ridge_forecasts
+from mmplrnn._backtest import (
+    Lead,
+    compare,
+    make_exam,
+    model_forecasts,
+    naive_forecasts,
+    ridge_forecasts,
+    squared_errors,
+)
 from mmplrnn._fitting import search
 from mmplrnn._verdict import verdict
 from mmplrnn.report import write_report
@@ -75,6 +84,41 @@ def test_equal_forecasters_seldom_differ_beyond_chance():
         np.mean([min(one.better for one in compare(errors(), errors())) < 0.02 for _ in range(1500)]) < 0.035
     )
     assert compare(errors(0.3), errors())[1].better < 0.02 and compare(errors(3), errors())[1].worse < 0.02
+
+
+def leads_of(own, rival):
+    return compare(*({"x": np.ma.array(np.tile(errors, (2, 1)))} for errors in (own, rival)))
+
+
+def test_leads_are_a_t_test_on_blocks_doubled_for_the_two_tries():
+    own, rival = np.random.default_rng(0).exponential([[0.5], [1]], (2, 80))
+    m, r = (errors.reshape(40, 2).mean(1) for errors in (own, rival))
+    p = ttest_1samp((r - m) / (r + m), 0, alternative="greater").pvalue
+    assert leads_of(own, rival)[0] == pytest.approx((own.mean() / rival.mean(), 2 * p, 1))
+    assert leads_of(rival, own)[0][1:] == pytest.approx((1, 2 * p))
+
+
+def test_leads_count_for_less_if_they_come_in_one_stretch():
+    steady, stretch = np.tile(np.repeat([0.3, 1.1], 5), 8), np.repeat([0.3, 1.1], 40)
+    assert leads_of(steady, np.ones(80))[1].better < 0.02 < leads_of(stretch, np.ones(80))[1].better
+
+
+def test_leads_from_few_or_identical_errors():
+    assert leads_of([0.1, 0.2, 0.1, 0.2], np.ones(4)) == [Lead(1, 1, 1)] * 2
+    assert leads_of(np.ones(20), np.ones(20)) == [Lead(1, 1, 1)] * 2
+    assert leads_of(np.zeros(20), np.ones(20))[0][1:] == (0, 1)
+    assert leads_of(np.full(20, 1e100), np.ones(20))[0][1:] == (1, 0)
+
+
+@pytest.mark.parametrize("overflow", [np.inf, np.nan])
+def test_a_forecast_that_overflows_counts_against_its_model(model, cycle, overflow):
+    exam = make_exam(model._trials({"x": cycle.observed}, None), 240)
+    perfect = cycle.observed[exam.steps]
+    perfect[:, ::4] = overflow
+    own, naive = (
+        squared_errors(model, exam, one) for one in ({"x": perfect}, naive_forecasts(model, exam, ["x"]))
+    )
+    assert all(lead.ratio > 1000 for lead in compare(own, naive))
 
 
 def test_no_forecaster_in_a_backtest_reads_ahead(model, cycle, side):

@@ -22,7 +22,13 @@ from .times import parse_times
 
 # %% ../../nbs/04a_cells.ipynb #303494e3
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+"
-_FRACTION = re.compile(r"[+\-−]?[\d.,' \xa0\u202f]*([.,])\d+(?:[eE][+-]?\d+)?")
+_FRACTION = re.compile(r"[+-]?[\d.,' \xa0\u202f]*([.,])\d+(?:[eE][+-]?\d+)?")
+_OWED = re.compile(r"\((\d[^()]*[.,]\d+)\)|(\d[^-]*[.,]\d+)-")  # (1.5) and 1.5-; (1) and 1- may be labels
+
+
+def _minus_in_front(cell: str) -> str:
+    owed = _OWED.fullmatch(cell)
+    return "-" + (owed[1] or owed[2]) if owed else cell.replace("−", "-")
 
 
 class DecimalClues:
@@ -35,7 +41,8 @@ class DecimalClues:
 
     def add(self, cells: Row) -> None:
         for mark in {".", ","} - self.sure.keys():
-            for cell in (cell for cell in cells if isinstance(cell, str) and cell.count(mark) == 1):
+            marked = (cell for cell in cells if isinstance(cell, str) and cell.count(mark) == 1)
+            for cell in map(_minus_in_front, marked):
                 if (found := _FRACTION.fullmatch(cell)) and found[1] == mark:
                     (self.unsure if re.fullmatch(_GROUPED.format(mark), cell) else self.sure)[mark] = cell
                     if mark in self.sure:
@@ -57,7 +64,7 @@ class DecimalClues:
 def _number(cell: Any, decimal: str) -> float | None:
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, int | float) else None
-    text, separators = cell.replace("−", "-").lower(), ("." if decimal == "," else ",") + "' \xa0\u202f"
+    text, separators = _minus_in_front(cell).lower(), ("." if decimal == "," else ",") + "' \xa0\u202f"
     whole, mark, fraction = text.partition(decimal)
     if re.fullmatch(_GROUPED.format(separators), whole):
         whole = re.sub(f"[{separators}]", "", whole)

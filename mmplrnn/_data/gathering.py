@@ -183,6 +183,10 @@ def _on_steps(values: dict[str, np.ndarray], rows: Rows, layouts: dict[str, Layo
     return placed
 
 # %% ../../nbs/03c_gathering.ipynb #6ebde6a0
+def _inputs_place(number: int) -> str:
+    return f"`inputs` of trial {number}"
+
+
 def _inputs_of_trials(data: object, inputs: object, n_trials: int) -> Sequence[object]:
     if not holds_trials(data) or inputs is None:
         return [inputs] * n_trials
@@ -198,13 +202,33 @@ def _clocks(trials: list[dict[str, Times]], known: Clock | None) -> dict[str, Cl
     return {kind: find_clock([times for times in every if times.kind == kind], known) for kind in kinds}
 
 
+def _placed(
+    values: dict[str, np.ndarray],
+    drive: object,
+    places: dict[str, str],
+    series: dict[str, Times],
+    clocks: dict[str, Clock],
+    number: int,
+) -> tuple[Rows, object]:
+    """The rows of one trial, and its inputs at every step."""
+    if not series:
+        every = np.arange(_length(values, number))
+        return Rows(every, dict.fromkeys(values, every)), drive
+    rows, steps = _timed_rows(values, places, series, clocks[next(iter(series.values())).kind])
+    if drive is None:
+        return rows, None
+    where = _inputs_place(number)
+    own = steps[where] if where in steps else _borrowed(rows.shared, len(as_table(drive, where)), where)
+    return rows, _at_steps(drive, own, rows.shared.max() + 1, where)
+
+
 def gather(
     data: object, inputs: object, layouts: dict[str, Layout], habits: Habits | None = None
 ) -> Gathered:
     """Check the user's `data` and `inputs` against the `layouts` and a model's `habits`, and join the trials."""
     dicts = as_dicts(data, list(layouts))
     drives = _inputs_of_trials(data, inputs, len(dicts))
-    drive_places = [f"`inputs` of trial {number}" for number in range(len(dicts))]
+    drive_places = [_inputs_place(number) for number in range(len(dicts))]
     n_inputs, names, clock = habits or Habits()
     if habits is None:
         names = next(filter(None, (_names(_named_inputs(one, None, "")) for one in drives)), None)
@@ -220,20 +244,7 @@ def gather(
     ]
     clocks, all_rows, checked = _clocks(series, clock), [], []
     for number, (drive, where) in enumerate(zip(drives, drive_places)):
-        if own := series[number]:
-            rows, steps = _timed_rows(
-                values[number], places[number], own, clocks[next(iter(own.values())).kind]
-            )
-            if drive is not None:
-                at = (
-                    steps[where]
-                    if where in steps
-                    else _borrowed(rows.shared, len(as_table(drive, where)), where)
-                )
-                drive = _at_steps(drive, at, rows.shared.max() + 1, where)
-        else:
-            every = np.arange(_length(values[number], number))
-            rows = Rows(every, dict.fromkeys(values[number], every))
+        rows, drive = _placed(values[number], drive, places[number], series[number], clocks, number)
         values[number] = _on_steps(values[number], rows, layouts)
         checked.append(check_inputs(drive, rows.shared.max() + 1, n_inputs, where))
         all_rows.append(rows)

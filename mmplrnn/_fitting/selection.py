@@ -4,9 +4,10 @@
 
 # %% auto #0
 __all__ = ['N_FOLDS', 'BLOCK_HORIZONS', 'MOST_BLOCKS', 'N_ORIGINS', 'CONTEXT', 'N_DRAWS', 'BLOCK_ENTRIES', 'LEAST_ERROR',
-           'GOOD_ENOUGH', 'RUN_STEPS', 'RUN_ENTRIES', 'LONGEST_SEGMENT', 'VIEW_SIZES', 'N_PROBES', 'N_NEIGHBOURS',
-           'RESOLUTION', 'DIVERGED', 'SPECTRUM_WEIGHT', 'GEOMETRY_WEIGHT', 'held_out', 'targets', 'expected',
-           'relative_squares', 'forecast_error', 'drift_error', 'cross_modal_error', 'Likeness', 'Yardstick']
+           'WORST_ERROR', 'GOOD_ENOUGH', 'RUN_STEPS', 'RUN_ENTRIES', 'LONGEST_SEGMENT', 'VIEW_SIZES', 'N_PROBES',
+           'N_NEIGHBOURS', 'RESOLUTION', 'DIVERGED', 'SPECTRUM_WEIGHT', 'GEOMETRY_WEIGHT', 'held_out', 'targets',
+           'expected', 'relative_squares', 'forecast_error', 'drift_error', 'cross_modal_error', 'Likeness',
+           'Yardstick']
 
 # %% ../../nbs/56_selection.ipynb #098eb6d3
 from dataclasses import replace
@@ -47,6 +48,7 @@ CONTEXT = 80  # steps that a forecast has seen; more than any recipe's lags
 N_DRAWS = 16
 BLOCK_ENTRIES = 2_000_000  # of forecasts that are held at once
 LEAST_ERROR = 1e-6  # of the variance; smaller errors count as none
+WORST_ERROR = 1e100  # for a forecast that overflows; a masked mean would drop an infinite error
 GOOD_ENOUGH = 0.01  # the same without inputs, where a finer short forecast says little about the long run
 
 
@@ -72,7 +74,7 @@ def relative_squares(
     varies = np.fmax.reduce(seen) > np.fmin.reduce(seen)
     scale = variance.mean() if decoder.kind == "labels" else variance[varies]
     squares = (guess - true[steps])[..., varies] ** 2 / scale
-    return np.ma.masked_where(np.isnan(true[steps][..., varies]), np.nan_to_num(squares, nan=np.inf)).mean(-1)
+    return np.ma.masked_where(np.isnan(true[steps][..., varies]), np.fmin(squares, WORST_ERROR)).mean(-1)
 
 
 def _forecast_errors(

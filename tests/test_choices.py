@@ -1,0 +1,170 @@
+"""The rules by which a fit chooses among models, and judges the one that it keeps."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from mmplrnn import PLRNN, ShallowPLRNN
+from mmplrnn._checks import diagnose, explain_choice, prepare, rivalry_warning
+from mmplrnn._fitting import finishing
+from mmplrnn._fitting.em import Size
+from mmplrnn._fitting.free_run import Verdict, judge
+from mmplrnn._fitting.refinement import Estimate, linear_map
+from mmplrnn._fitting.search import Candidate, Search
+from mmplrnn._fitting.selection import Likeness, held_out
+from mmplrnn._inference.smoother import Model
+from mmplrnn.settings import EM
+
+WAVE = np.sin(np.arange(200) / 3)[:, None]
+HINGED = ShallowPLRNN([[0.5]], [[0.1]], [[1]], [0], [0])
+LINEAR = linear_map(np.array([[0.5]]), np.zeros(1), np.zeros((1, 0))).replace(Sigma=np.eye(1))
+
+
+def trials_of(*lengths):
+    return prepare({"x": "gaussian"}, [{"x": np.sin(np.arange(n))} for n in lengths], None)[2]
+
+
+def candidate(evidence=0, mismatch=1, drift=0):
+    return Candidate("free", object(), WAVE, evidence, Verdict(mismatch, 1, mismatch == np.inf), drift)
+
+
+@pytest.mark.parametrize(
+    ("winner", "loser", "geometry"),
+    [
+        pytest.param(
+            candidate(mismatch=0.5), candidate(evidence=6), True, id="shape outweighs a little evidence"
+        ),
+        pytest.param(candidate(evidence=36), candidate(mismatch=0), True, id="but not much"),
+        pytest.param(
+            candidate(evidence=-999), candidate(mismatch=np.inf), True, id="a diverged run comes last"
+        ),
+        pytest.param(candidate(evidence=-999), candidate(mismatch=np.inf), False, id="in any case"),
+        pytest.param(candidate(6, np.inf), candidate(0, np.inf), True, id="evidence ranks the diverged"),
+        pytest.param(candidate(evidence=6), candidate(mismatch=0), False, id="and all, without geometry"),
+        pytest.param(candidate(drift=-2), candidate(mismatch=0.5, drift=-1.5), True, id="pace counts"),
+        pytest.param(candidate(mismatch=0.9, drift=-1.9), candidate(drift=-2), True, id="beyond chance"),
+        pytest.param(
+            candidate(mismatch=0.9, drift=9), candidate(drift=2), True, id="unless both are out of step"
+        ),
+    ],
+)
+def test_the_search_chooses(winner, loser, geometry):
+    search = Search({}, None, WAVE, 10, 4, EM(geometry=geometry))
+    for found in ([winner, loser], [loser, winner]):
+        fit = search.choose(found, done=1)
+        assert fit.model is winner.model
+        assert [row["chosen"] for row in fit.candidates] == [one is winner for one in found]
+
+
+@pytest.mark.parametrize("lengths", [(1000,), (40,) * 10, (500, 20, 20, 20, 20)])
+def test_the_folds_share_out_the_steps_and_the_first_has_the_end(lengths):
+    trials = trials_of(*lengths)
+    folds = np.array([held_out(SimpleNamespace(trials=trials, horizon=5), fold) for fold in range(5)])
+    assert (folds.sum(0) == 1).all() and np.allclose(folds.mean(1), 0.2) and folds[0, -1]
+    assert all(part.all() or not part.any() for part in trials.split(folds[0])) == (len(lengths) == 10)
+
+
+def estimate(dynamics=HINGED, evidence=0, doubt=0):
+    return Estimate(Model(dynamics, {}, None), WAVE, None, evidence, doubt)
+
+
+def test_restarts_that_went_astray_are_not_blended():
+    best, close, astray = (estimate(evidence=one) for one in (1, 0.97, 0.9))
+    kept = finishing.blends([astray, close, best], 1, 9, np.random.default_rng(0))
+    assert [one.evidence for one in kept] == [1, 0.97]
+
+
+def test_only_hinges_that_were_not_counted_out_get_a_fence():
+    def n_hinges(dynamics, asked):
+        return finishing.bounded(estimate(dynamics), Size(None, asked)).model.dynamics.n_hidden
+
+    assert n_hinges(HINGED, None) > 1 and n_hinges(HINGED, 1) == 1 and n_hinges(LINEAR, None) == 0
+
+
+@pytest.mark.parametrize(("slope", "scale"), [(1, 0.5), (0.005, 1)])
+def test_the_noise_is_rescaled_only_for_more_than_chance(slope, scale):
+    def compare(one):
+        return Likeness(0, 0, slope * np.log2(one.model.dynamics.Sigma.item() / 0.5))
+
+    final = finishing.finished([estimate(LINEAR)], None, SimpleNamespace(compare=compare), 10, n_jobs=1)
+    assert final.estimate.model.dynamics.Sigma.item() == scale
+
+
+@pytest.mark.parametrize(
+    ("winner", "loser"),
+    [
+        ({}, {"drift": 2}),
+        ({}, {"doubt": 0.1}),
+        ({}, {"quiet": 0.1}),
+        ({}, {"noisy": 0.1}),
+        ({"noisy": 0.1}, {"quiet": 0.1}),
+        ({"drift": 9}, {"drift": np.nan}),
+    ],
+)
+def test_the_best_variant_is_kept(winner, loser, monkeypatch):
+    def variant(**marks):  # they ride in the place of its trials
+        marks = {"drift": 1, "doubt": 0, "quiet": 0, "noisy": 0} | marks
+        return estimate(doubt=marks["doubt"])._replace(trials=marks)
+
+    def compare(one, noise=True):
+        return Likeness(0, 0, one.trials["noisy" if noise else "quiet"])
+
+    monkeypatch.setattr(finishing, "drift_error", lambda model, marks, *_: marks["drift"])
+    monkeypatch.setattr(finishing, "_with_refined_noise", lambda one: one)
+    survey, yardstick = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare)
+    best, worse, worst = variant(**winner), variant(**loser), variant(quiet=50)
+    for variants in ([worst, best, worse], [worse, best, worst]):
+        assert finishing.finished(variants, survey, yardstick, 0.1, n_jobs=1).estimate.trials is best.trials
+
+
+def test_a_run_that_escapes_slowly_or_from_a_later_state_has_diverged():
+    no_inputs = np.zeros((200, 0))
+    slow = PLRNN([1], [[0]], [0.005])
+    bistable = ShallowPLRNN([[0.5]], [[2]], [[1]], [-0.5], [0])
+    assert judge(slow, WAVE, WAVE, no_inputs).diverged
+    assert judge(bistable, np.linspace(0, 1, 200)[:, None], WAVE, no_inputs).diverged
+    assert not judge(bistable, np.linspace(0, 0.6, 200)[:, None], WAVE, no_inputs).diverged
+
+
+@pytest.mark.parametrize(
+    ("dynamics", "states", "problem"),
+    [
+        (HINGED, WAVE, "collapses"),
+        (HINGED, WAVE * 0.97 ** np.arange(200)[:, None], None),
+        (LINEAR, WAVE, None),
+        (ShallowPLRNN([[1.9]], [[-3.8]], [[1]], [0], [0.9]), WAVE, None),
+        (PLRNN([1.1], [[0]], [1]), WAVE, "diverges"),
+    ],
+    ids=["rest against motion", "the data rest too", "a linear model must rest", "a tent map", "growth"],
+)
+def test_a_problem_is_named_only_where_there_is_one(dynamics, states, problem):
+    found = diagnose(dynamics, states, states, trials_of(200))["problem"]
+    assert problem in found if problem else found is None
+
+
+def test_the_warning_needs_a_clear_win_by_the_linear_rival():
+    assert "0.1 of the variance, against 0.13" in rivalry_warning(
+        {"forecast_error": 0.13, "linear_error": 0.1}
+    )
+    assert not rivalry_warning({"forecast_error": 0.11, "linear_error": 0.1}) and not rivalry_warning({})
+
+
+@pytest.mark.parametrize("won", [True, False])
+def test_the_summary_credits_hinges_only_if_they_won(won):
+    marks = {"recipe": "any", "final": True, "folds": 1, "cost": 0, "spectrum": 0, "geometry": 0}
+    table = pd.DataFrame(
+        {
+            "start": ["linear", "wide"],
+            "chosen": [not won, won],
+            "beats_linear": [False, won],
+            "forecast": [2, 1],
+        }
+        | marks
+    )
+    text = "\n".join(explain_choice(table))
+    assert ("The hinges beat" in text) == won == (
+        "a wide model" in text
+    ) and "1 with hinges, 2 without" in text
+    assert "not compared" in explain_choice(table[:1])[1]
