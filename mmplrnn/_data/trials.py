@@ -128,7 +128,7 @@ def check_inputs(inputs: Any, n_steps: int, n_inputs: int | None, where: str = "
         raise ValueError(
             f"{where} was given, but the model has no inputs. Leave it out, or fit again with inputs."
         )
-    expected = (n_steps, n_inputs or table.shape[1])
+    expected = (int(n_steps), n_inputs or table.shape[1])
     if table.shape != expected:
         raise ValueError(f"{where} has shape {table.shape}, not {expected}. Give one row for each time step.")
     return table
