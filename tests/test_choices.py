@@ -58,7 +58,7 @@ def test_the_search_chooses(winner, loser, geometry):
         assert [row["chosen"] for row in fit.candidates] == [one is winner for one in found]
 
 
-@pytest.mark.parametrize("lengths", [(1000,), (40,) * 10, (500, 20, 20, 20, 20)])
+@pytest.mark.parametrize("lengths", [(1000,), (37, 43) * 5, (500, 20, 20, 20, 20), (90, 110, 80, 120)])
 def test_the_folds_share_out_the_steps_and_the_first_has_the_end(lengths):
     trials = trials_of(*lengths)
     folds = np.array([held_out(SimpleNamespace(trials=trials, horizon=5), fold) for fold in range(5)])
@@ -74,6 +74,23 @@ def test_restarts_that_went_astray_are_not_blended():
     best, close, astray = (estimate(evidence=one) for one in (1, 0.97, 0.9))
     kept = finishing.blends([astray, close, best], 1, 9, np.random.default_rng(0))
     assert [one.evidence for one in kept] == [1, 0.97]
+
+
+def test_driven_members_are_averaged_evenly_and_others_in_random_shares():
+    def n_variants(dynamics, n_blended):
+        members = [estimate(dynamics.replace(h=np.array([h]))) for h in (0, 0.1, 0.5)]
+        variants = finishing.blends(members, n_blended, 9, np.random.default_rng(0))
+        return len({one.model.dynamics.h.item() for one in variants})
+
+    driven = HINGED.replace(F=np.ones((1, 1)))
+    assert (n_variants(HINGED, 3), n_variants(driven, 2), n_variants(driven, 3)) == (9, 9, 1)
+
+
+def test_inputs_may_push_the_states_further_before_the_fence():
+    def fence_at(dynamics):
+        return -finishing.bounded(estimate(dynamics), Size(None, None)).model.dynamics.b.min()
+
+    assert (fence_at(HINGED), fence_at(HINGED.replace(F=np.ones((1, 1))))) == pytest.approx((1.5, 3), 0.01)
 
 
 def test_only_hinges_that_were_not_counted_out_get_a_fence():
@@ -117,6 +134,20 @@ def test_the_best_variant_is_kept(winner, loser, monkeypatch):
     best, worse, worst = variant(**winner), variant(**loser), variant(quiet=50)
     for variants in ([worst, best, worse], [worse, best, worst]):
         assert finishing.finished(variants, survey, yardstick, 0.1, n_jobs=1).estimate.trials is best.trials
+
+
+def test_a_variant_whose_runs_break_down_is_passed_over(monkeypatch):
+    def compare(one, noise=True):
+        if one.doubt:
+            raise FloatingPointError
+        return Likeness(9, 9, 9)
+
+    monkeypatch.setattr(finishing, "drift_error", lambda *_: 1)
+    monkeypatch.setattr(finishing, "_with_refined_noise", lambda one: one)
+    judges = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare), 0.1, 1
+    broken = [estimate(doubt=0.1)] * 3
+    assert finishing.finished([*broken, estimate()], *judges).estimate.doubt == 0
+    assert finishing.finished(broken, *judges) is None
 
 
 def test_a_run_that_escapes_slowly_or_from_a_later_state_has_diverged():
@@ -164,7 +195,6 @@ def test_the_summary_credits_hinges_only_if_they_won(won):
         | marks
     )
     text = "\n".join(explain_choice(table))
-    assert ("The hinges beat" in text) == won == (
-        "a wide model" in text
-    ) and "1 with hinges, 2 without" in text
-    assert "not compared" in explain_choice(table[:1])[1]
+    assert ("The hinges beat" in text) == ("a wide model" in text) == won
+    assert "1 with hinges, 2 without" in text
+    assert all("not compared" in explain_choice(alone)[1] for alone in (table[:1], table[1:]))

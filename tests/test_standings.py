@@ -107,7 +107,17 @@ def test_hinges_must_earn_their_place(hinged, wins, matters, finalist):
     assert hinged in standings.finalists(3, hinges_asked=True)
 
 
+def test_one_shape_is_enough_for_hinges_to_matter():
+    assert standings_of(entry(LINEAR), entry(Wide(4)), entry(Wide(8), geometry=-1)).hinges_matter()
+
+
+def test_the_evidence_of_a_linear_model_is_no_handicap_for_small_ones():
+    entries = entry(Small(2)), entry(Small(3), 0.3, evidence=0.1), entry(LINEAR, evidence=9)
+    assert recipes(standings_of(*entries).hinged()) == [Small(3), Small(2)]
+
+
 def test_either_kind_wins_alone():
+    assert recipes(standings_of(entry(Wide(4))).finalists(3, hinges_asked=False)) == [Wide(4)]
     assert standings_of(entry(Wide(4))).hinges_win() and not standings_of(entry(LINEAR)).hinges_win()
 
 

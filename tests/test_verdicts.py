@@ -9,6 +9,7 @@ import pytest
 from conftest import SHORT_EM
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import lfilter
+from scipy.stats import t as student
 from scipy.stats import ttest_1samp
 from sklearn.metrics import f1_score
 
@@ -73,6 +74,10 @@ def test_verdicts_on_too_little_and_on_linear_models():
     assert "It is linear" in verdict(SOUND, True, leads) and NONLINEAR not in verdict(SOUND, False, leads)
 
 
+def test_a_lead_one_step_ahead_is_enough():
+    assert "It is linear" in verdict(SOUND, True, {"naive": [CLEAR, Lead(1, 1, 1)]})
+
+
 def test_equal_forecasters_seldom_differ_beyond_chance():
     rng = np.random.default_rng(0)
 
@@ -98,6 +103,16 @@ def test_leads_are_a_t_test_on_blocks_doubled_for_the_two_tries():
     assert leads_of(rival, own)[0][1:] == pytest.approx((1, 2 * p))
 
 
+def test_overlapping_futures_get_long_blocks_and_an_allowance_for_their_correlation():
+    own = np.linspace(0.3, 1.2, 160) * np.random.default_rng(0).uniform(0.5, 1.5, 160)
+    blocks = own.reshape(16, 10).mean(1)
+    leads = (1 - blocks) / (1 + blocks)
+    covariances = np.correlate(*[leads - leads.mean()] * 2, "full")[15:]
+    inflation = (covariances[0] + covariances[1]) / (covariances[0] - covariances[1])
+    p = student.sf(ttest_1samp(leads, 0).statistic / np.sqrt(inflation), 15)
+    assert inflation > 2 and leads_of(own, np.ones(160))[1].better == pytest.approx(2 * p)
+
+
 def test_leads_count_for_less_if_they_come_in_one_stretch():
     steady, stretch = np.tile(np.repeat([0.3, 1.1], 5), 8), np.repeat([0.3, 1.1], 40)
     assert leads_of(steady, np.ones(80))[1].better < 0.02 < leads_of(stretch, np.ones(80))[1].better
@@ -105,7 +120,7 @@ def test_leads_count_for_less_if_they_come_in_one_stretch():
 
 def test_leads_from_few_or_identical_errors():
     assert leads_of([0.1, 0.2, 0.1, 0.2], np.ones(4)) == [Lead(1, 1, 1)] * 2
-    assert leads_of(np.ones(20), np.ones(20)) == [Lead(1, 1, 1)] * 2
+    assert leads_of(np.ones(20), np.ones(20)) == leads_of(np.zeros(20), np.zeros(20)) == [Lead(1, 1, 1)] * 2
     assert leads_of(np.zeros(20), np.ones(20))[0][1:] == (0, 1)
     assert leads_of(np.full(20, 1e100), np.ones(20))[0][1:] == (1, 0)
 
