@@ -22,9 +22,10 @@ website:
           - 02a_frames.ipynb
           - 03_trials.ipynb
           - 03a_times.ipynb
-          - 03b_alignment.ipynb
-          - 03c_gathering.ipynb
-          - 03d_rows.ipynb
+          - 03b_indexes.ipynb
+          - 03c_alignment.ipynb
+          - 03d_gathering.ipynb
+          - 03e_rows.ipynb
           - 04_tables.ipynb
           - 04a_cells.ipynb
           - 04b_arrays.ipynb

@@ -30,7 +30,7 @@ from .decoders._decoder import Decoder
 from .dynamics._interface import Dynamics
 from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
-from .settings import EM, VI, Auto, PaperEM, PaperVI, _Checked, _resolve
+from .settings import _DECODERS_PARTS, EM, VI, Auto, PaperEM, PaperVI, _Checked, _resolve
 
 # %% ../nbs/45_checks.ipynb #3c96fe24
 def check_support(decoders: dict[str, Decoder], layouts: dict[str, Layout], trials: Gathered) -> None:
@@ -141,9 +141,11 @@ def check_request(n_latent: int | str, n_hidden: int | None, method: str | _Chec
 
 
 def check_fixed(settings: _Checked, modalities: list[str]) -> None:
-    """Refuse to hold a parameter of a modality that is not there."""
+    """Refuse to hold what is not there. The settings cannot, since a saved model with such a name must open."""
     for name in held_parts(settings)[1]:
-        modality, dot, _ = name.rpartition(".")
+        modality, dot, part = name.rpartition(".")
+        if dot and part not in _DECODERS_PARTS:
+            raise ValueError(f"There is no parameter {name!r} to hold fixed. Write {part!r} alone.")
         if dot and modality not in modalities:
             raise ValueError(
                 f"`fixed` has {name!r}, but there is no modality {modality!r}. {suggest(modality, modalities)}"

@@ -209,7 +209,7 @@ class _Predictor(_Fitted):
         """Possible futures (n_samples, n_steps, N) of every modality, with observation noise.
 
         All samples and all trials are independent. Without a `random_state`, the seed follows from the model's own
-        and from the data, so a repeated call gives the same samples, and a call on other data gives independent ones.
+        and from the data. So a seeded model repeats its samples, and gives independent ones on other data.
         """
         check_count("n_samples", n_samples)
         trials, results = self._trials(data, inputs), []

@@ -17,7 +17,7 @@ from sklearn.metrics import confusion_matrix, f1_score
 
 from ._data.checks import check_count
 from ._data.frames import familiar
-from ._data.gathering import Gathered, gather
+from ._data.gathering import Gathered, gather, ordered_inputs
 from ._data.layouts import Layout, as_table
 from ._data.trials import Trials
 from ._distances import binned_kl, mixture_kl, power_spectrum, spectral_distance
@@ -48,11 +48,15 @@ def _known(model: MMPLRNN, data: object) -> object:
     return data
 
 
-def _one_trial(model: MMPLRNN, data: Any, modality: str, inputs: Any) -> Gathered:
+def _one_numeric(model: MMPLRNN, data: object, modality: str) -> object:
     data = familiar(data)
     if not isinstance(data, dict | pd.DataFrame) or modality not in data or modality in model.classes_:
         raise ValueError(f"Give one trial, as a dict, in which {modality!r} is a numeric modality.")
-    return model._trials(_known(model, data), inputs)
+    return _known(model, data)
+
+
+def _one_trial(model: MMPLRNN, data: object, modality: str, inputs: object) -> Gathered:
+    return model._trials(_one_numeric(model, data, modality), inputs)
 
 
 def state_n_step_mse(
@@ -87,6 +91,25 @@ def _step_of(start: int, steps: np.ndarray) -> int:
     return int(np.sort(steps)[start])
 
 
+def _with_later_inputs(
+    model: MMPLRNN, data: object, modality: str, inputs: object
+) -> tuple[Gathered, np.ndarray]:
+    """One trial, and its inputs (T or more, K), which may run on past the data."""
+    data, inputs = _one_numeric(model, data, modality), familiar(inputs)
+    rows = gather(data, None, model._layouts, model._habits._replace(n_inputs=None)).rows[0]
+    n_rows, later = len(rows.shared), None
+    if isinstance(inputs, pd.Series | pd.DataFrame) and len(inputs) > n_rows:
+        times, by_row = inputs.index, inputs.iloc
+        if rows.end is None or (times.is_monotonic_increasing and times[n_rows - 1] == rows.end.index[0]):
+            inputs, later = by_row[:n_rows], by_row[n_rows:].reset_index(drop=True)
+    elif isinstance(inputs, np.ndarray | list) and len(inputs) > n_rows:
+        inputs, later = inputs[:n_rows], inputs[n_rows:]
+    trials = model._trials(data, inputs)
+    if later is None:
+        return trials, trials.inputs
+    return trials, np.r_[trials.inputs, ordered_inputs(later, len(later), trials.habits, "`inputs`")]
+
+
 def rolling_forecasts(
     model: MMPLRNN,
     data: Any,
@@ -100,8 +123,8 @@ def rolling_forecasts(
     """Forecasts (origins, n_steps, N). Row i covers the steps from `start + i * stride` on, and has seen only earlier ones."""
     check_count("start", start)
     check_count("n_steps", n_steps)
-    trials, rows = _one_trial(model, data, modality, inputs), []
-    drive = np.pad(trials.inputs, ((0, n_steps), (0, 0)), mode="edge")
+    trials, drive = _with_later_inputs(model, data, modality, inputs)
+    rows, drive = [], np.pad(drive, ((0, n_steps), (0, 0)), mode="edge")
     for origin in range(_step_of(start, trials.rows[0].of(modality)), len(trials), stride):
         past = trials.pasts(np.array([origin - 1]), context)
         ((_, means),) = model._futures(past, [drive[origin : origin + n_steps]])
@@ -143,7 +166,8 @@ def forecast_mse(
 ) -> np.ndarray:
     """(n_steps,) the true forecast error on the steps of one trial from `start` on. Fit the model on earlier steps only."""
     forecasts = rolling_forecasts(model, data, modality, start, n_steps, inputs, context, stride)
-    return _horizon_mse(forecasts, _one_trial(model, data, modality, inputs), modality, start, stride)
+    trials, _ = _with_later_inputs(model, data, modality, inputs)
+    return _horizon_mse(forecasts, trials, modality, start, stride)
 
 # %% ../nbs/64_metrics.ipynb #5288699d
 def _cross_modal_guess(model: MMPLRNN, trials: Trials, modality: str) -> np.ndarray:

@@ -117,6 +117,8 @@ def posterior(
     ax: Axes | None = None,
 ) -> Axes:
     """One channel of one trial with the 95% band of its mean, above a strip of the modality named in `labels`."""
+    if labels is not None and labels not in model.classes_:
+        raise ValueError(f"`labels` must be one of the model's modalities of labels, {list(model.classes_)}.")
     data, inputs = _on_steps(model, data, modality, inputs)
     (observed, name), ax = _channel(model, modality, data[modality], channel), _axes(ax)
     draws = [

@@ -39,9 +39,10 @@ class _Checked:
         if isinstance(getattr(self, "fixed", ()), str):
             raise ValueError(f"`fixed` takes a tuple of names, such as ({self.fixed!r},).")
         for name in getattr(self, "fixed", ()):
-            known = _DECODERS_PARTS if "." in name else _PARAMETERS
-            if (part := name.rpartition(".")[2]) not in known:
-                raise ValueError(f"There is no parameter {name!r} to hold fixed. {suggest(part, known)}")
+            if (part := name.rpartition(".")[2]) not in _PARAMETERS:
+                raise ValueError(
+                    f"There is no parameter {name!r} to hold fixed. {suggest(part, _PARAMETERS)}"
+                )
 
 
 @dataclass(frozen=True, kw_only=True)

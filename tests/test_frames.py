@@ -10,7 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import sparse
 
-from mmplrnn import MMPLRNN, PLRNN, FitWarning, load, metrics, plots
+from mmplrnn import MMPLRNN, PLRNN, FitWarning, load, metrics, plots, read
 from mmplrnn._data.gathering import gather
 from mmplrnn._data.layouts import Layout
 from mmplrnn.decoders import Gaussian
@@ -34,6 +34,10 @@ INDEXES = {
     "text": DAYS.strftime("%Y-%m-%d"),
     "durations": pd.to_timedelta(np.arange(330) * 4, "ms"),
     "rounded seconds": pd.Index(np.round(np.arange(330) / 30, 3)),
+    "milliseconds at 256 Hz": pd.Index(np.round(np.arange(330) / 0.256).astype(int), name="ms"),
+    "jitter": pd.Index(np.arange(330) + np.random.default_rng(0).uniform(-0.12, 0.12, 330)),
+    "narrow numbers": pd.Index(np.arange(-165, 165, dtype="i2") * 190, name="tick"),
+    "years as text": pd.Index(np.arange(900, 1230).astype(str), name="year"),
     "years": pd.Index(np.arange(1690, 2020), name="year"),
     "one subject": pd.MultiIndex.from_product([["s1"], DAYS]),
 }
@@ -58,7 +62,9 @@ def test_rows_in_any_order_land_on_their_own_steps(kind, seed, share):
         assert np.isfinite(trials.values[name]).sum() == len(rows)
 
 
-@pytest.mark.parametrize("frequency", ["SME", "bh", pd.offsets.CustomBusinessDay(holidays=["2020-01-08"])])
+@pytest.mark.parametrize(
+    "frequency", ["SME", "bh", "WOM-1MON", pd.offsets.CustomBusinessDay(holidays=["2020-01-08"])]
+)
 def test_any_frequency_of_pandas_is_regular(frequency):
     assert len(placed({"x": pd.Series(1.0, pd.date_range("2020-01-01", periods=40, freq=frequency))})) == 40
 
@@ -75,10 +81,11 @@ def test_zones_and_rates_may_differ():
     ("other", "message"),
     [
         (pd.Series(1.0, DAYS[[0, 1, 1, 2]]), "'b', by its index, is repeated at 2020-01-02"),
-        (pd.Series(1.0, DAYS[:9] + pd.Timedelta("5h")), "joint index.*irregular"),
+        (pd.Series(1.0, DAYS[:8] + pd.Timedelta("5h")), "joint index.*irregular"),
         (pd.Series(1.0, pd.DatetimeIndex([DAYS[0], None])), "'b' has no time in its index at row 1"),
-        (pd.Series(1.0, DAYS[:9].tz_localize("UTC")), "cannot be matched"),
-        (pd.Series(1.0, np.arange(9.0)), "cannot be matched"),
+        (pd.Series(1.0, DAYS[:9] + pd.Timedelta("36h")), "joint index.*irregular"),
+        (pd.Series(1.0, DAYS[1:10].tz_localize("UTC")), "cannot be matched"),
+        (pd.Series(1.0, np.arange(8.0)), "cannot be matched"),
         (np.ones(8), "'b' has 8 rows and no time index"),
     ],
 )
@@ -96,6 +103,11 @@ def test_times_that_cannot_be_placed_are_refused(other, message):
         (pd.Index([7] * 5, name="subject"), 5, "order given"),
         (pd.MultiIndex.from_product([[0, 1], [0, 1, 2]]), 6, "order given"),
         (["01/02/2020", "02/02/2020", "04/02/2020"], 3, "order given"),
+        ([7.0] * 5, 5, "order given"),
+        (pd.Index([3, 0, 4, 1, 2], name="record_id"), 5, "order given"),
+        (pd.Index([202311, 202312, 202401], name="month"), 3, "YYYYMM.*order given"),
+        (pd.Index([850, 855, 900, 905], name="clock"), 4, "HHMM.*order given"),
+        ([1.5, 1.0, 0.5], 3, "falling index.*ages"),
         ([0.0, 1.0, 2.0, 3.0, 900.0], 901, "Check the times"),
     ],
 )
@@ -104,9 +116,55 @@ def test_a_doubtful_index_is_named(index, n_steps, message):
         assert len(placed({"x": pd.Series(1.0, index)})) == n_steps
 
 
-def test_slices_of_equal_length_are_still_matched_by_position():
-    with pytest.warns(UserWarning, match="different row numbers"):
-        assert len(placed({"a": pd.Series(range(20))[10:], "b": pd.Series(range(10))})) == 10
+@pytest.mark.parametrize(
+    ("one", "other"),
+    [
+        (pd.RangeIndex(10, 340), pd.RangeIndex(330)),
+        (pd.Index(np.arange(10, 340)), pd.RangeIndex(330)),
+        (pd.RangeIndex(0, 660, 2), pd.RangeIndex(330)),
+        (INDEXES["MS"], INDEXES["ME"]),
+        (DAYS, DAYS + pd.Timedelta("12h")),
+        (DAYS, INDEXES["local days"]),
+        (DAYS, INDEXES["years"]),
+        (np.arange(330.0), np.arange(330) + 0.5),
+        (np.arange(330) * 2.0, pd.RangeIndex(330, name="scan")),
+        (pd.RangeIndex(1, 331, name="scan"), pd.RangeIndex(330, name="row")),
+    ],
+)
+def test_two_labels_for_the_same_rows_keep_them_together(one, other):
+    for a, b in [(one, other), (other, one)]:
+        with pytest.warns(UserWarning, match="label their rows in different ways"):
+            trials = placed({"a": pd.Series(range(330), a), "b": pd.Series(range(330), b)})
+        assert trials.values["a"].ravel().tolist() == trials.values["b"].ravel().tolist() == list(range(330))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "index", [DAYS, np.arange(330), np.arange(330) * 0.1, INDEXES["years"], INDEXES["ME"]]
+)
+def test_equally_long_tables_a_step_apart_are_aligned(index):
+    trials = placed({"a": pd.Series(1.0, index[:-1]), "b": pd.Series(1.0, index[1:])})
+    assert len(trials) == 330 and trials.rows[0].of("b")[0] == 1
+
+
+def test_times_of_day_run_on_past_midnight():
+    hours = pd.date_range("2020-01-01 20:00", periods=60, freq="h")
+    for index in (hours.time, hours.strftime("%H:%M:%S")):
+        assert placed({"x": pd.Series(1.0, index)}).rows[0].shared.tolist() == list(range(60))
+        assert placed({"x": pd.Series(1.0, index[[2, 0, 1]])}).rows[0].shared.tolist() == [2, 0, 1]
+
+
+@pytest.mark.parametrize("gaps", [[1, 1.4, 0.6, 1] * 9, [0.85] * 20 + [1.15] * 20])
+def test_misses_that_are_large_or_add_up_are_no_jitter(gaps):
+    with pytest.raises(ValueError, match="irregular"):
+        placed({"x": pd.Series(1.0, np.cumsum(gaps))})
+
+
+def test_inputs_are_held_over_steps_that_the_data_skip_too():
+    days = DAYS[[0, 1, 4, 5, 6]]
+    with pytest.warns(UserWarning, match="skips 2 steps, as the data do"):
+        trials = placed({"x": pd.Series(1.0, days)}, pd.Series(range(5), days)[::-1])
+    assert trials.inputs.ravel().tolist() == [0, 1, 1, 1, 2, 3, 4]
 
 
 def test_a_shuffled_frame_with_gaps_fits_as_its_regular_twin(waves):
@@ -191,6 +249,24 @@ def test_inputs_are_matched_by_time(oven, heated):
         model.predict(data, table.add_prefix("new_"))
 
 
+def test_earlier_inputs_can_serve_as_a_scenario(oven, heated):
+    model, table = oven
+    data = {"x": pd.Series(heated[0][:300], DAYS[:300])}
+    for scenario in (table[290:300], table.iloc[[305] * 10]):
+        with pytest.warns(UserWarning, match="order given"):
+            found = model.forecast(data, 10, table, scenario)
+        assert np.array_equal(found["x"], model.forecast(data, 10, table, scenario.to_numpy())["x"])
+
+
+def test_rolling_forecasts_use_inputs_that_run_on_past_the_data(oven, heated):
+    (model, table), (x, _, u) = oven, heated
+    expected = model.forecast({"x": x[:299]}, 5, u[:299], u[299:304])["x"]
+    for y, inputs in [(x[:300], u), (x[:300], table), (pd.Series(x[:300], DAYS[:300]), table)]:
+        found = metrics.rolling_forecasts(model, {"x": y}, "x", 299, 5, inputs, context=np.inf)
+        assert np.allclose(found.ravel(), expected)
+        assert metrics.forecast_mse(model, {"x": y}, "x", 290, 5, inputs).max() < 0.05
+
+
 @pytest.mark.parametrize("make", [pl.DataFrame, pa.table])
 def test_other_libraries_columns_are_matched_by_name(cycle, side, make):
     a, b = cycle.observed.T
@@ -271,3 +347,10 @@ def test_a_start_is_held_in_the_users_own_units(heated, method, fixed):
     model = fit({"x": thermometer}, data, method(start=start, fixed=fixed), kelvin, n_latent=1)
     assert all(np.array_equal(getattr(model.dynamics_, name), getattr(start, name)) for name in fixed)
     assert np.corrcoef(model.simulate(330, inputs=kelvin)["x"][30:], true[30:])[0, 1] > 0.7
+
+
+def test_a_file_may_count_in_nanoseconds(tmp_path):
+    times = DAYS[0] + pd.to_timedelta(np.r_[0:20, 21:50] * 2500, "ns")
+    pd.DataFrame({"t": times, "x": 1.0}).to_csv(tmp_path / "fast.csv", index=False)
+    trial = read(tmp_path / "fast.csv", {"x": "x"}, time="t")
+    assert np.flatnonzero(np.isnan(trial["x"])).tolist() == [20]

@@ -9,7 +9,7 @@ import pytest
 from conftest import fit
 from scipy.io import savemat
 
-from mmplrnn import MMPLRNN, PLRNN, FitWarning, analysis, datasets, fmri, load, metrics, read
+from mmplrnn import MMPLRNN, PLRNN, FitWarning, analysis, datasets, fmri, load, metrics, plots, read
 from mmplrnn._fitting import em, search
 from mmplrnn.decoders import Gaussian
 from mmplrnn.experiments import make_case
@@ -98,6 +98,8 @@ def test_mistakes_with_a_fitted_model(model, cycle, side):
         model.predict(data, np.ones(300))
     with pytest.raises(ValueError, match="`future_inputs` must be a list"):
         model.forecast([data, data], 5, future_inputs=np.ones(5))
+    with pytest.raises(ValueError, match=r"modalities of labels, \['side'\]"):
+        plots.posterior(model, data, "x", labels="stage")
     with pytest.raises(ValueError, match="'side' is a numeric modality"):
         metrics.n_step_mse(model, data, "side")
     with pytest.raises(ValueError, match="'x' is not a modality of labels"):

@@ -1,5 +1,6 @@
 """Strays, idle channels, held parameters, sampled futures, and what the summary says."""
 
+import copy
 import warnings
 
 import numpy as np
@@ -10,7 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from mmplrnn import MMPLRNN, PLRNN, FitWarning, systems
+from mmplrnn import MMPLRNN, PLRNN, FitWarning, load, systems
 from mmplrnn._checks import prepare
 from mmplrnn._screening import stray_notes
 from mmplrnn.decoders import Gaussian
@@ -78,7 +79,16 @@ def test_fixed_names_a_modality_of_the_model(waves, wrap):
     with pytest.raises(ValueError, match="no modality 'EEG'. Did you mean 'eeg'"):
         MMPLRNN({"eeg": "gaussian"}, 1, method).fit({"eeg": waves[0]})
     with pytest.raises(ValueError, match="no parameter 'eeg.A'"):
-        wrap(start=PLRNN([0.5], [[0]], [1]), fixed=("eeg.A",))
+        MMPLRNN({"eeg": "gaussian"}, 1, wrap(start=PLRNN([0.5], [[0]], [1]), fixed=("eeg.A",))).fit(
+            {"eeg": waves[0]}
+        )
+
+
+def test_a_saved_model_opens_whatever_it_was_told_to_hold(model, tmp_path):
+    earlier = copy.copy(model)
+    earlier.method = PaperEM(fixed=("dynamics.A", "absent.weights"))
+    earlier.save(tmp_path / "fit.npz")
+    assert load(tmp_path / "fit.npz").method == earlier.method
 
 
 def test_weights_of_your_own_are_held_without_a_start(waves):

@@ -167,15 +167,16 @@ class Dates:
     """A column read as dates or as clock times."""
 
     def __init__(self, name: str) -> None:
-        self.name, self.kind, self.microseconds = name, "", array("q")
+        self.name, self.kind, self.unit, self.ticks = name, "", "", array("q")
 
     def add(self, cells: Row) -> None:
         times = text_times(np.array(cells, dtype=object), self.name, self.kind)
         self.kind = times.dtype.kind
-        self.microseconds.frombytes(times.as_unit("us").asi8.tobytes())
+        self.unit = self.unit or ("ns" if times.unit == "ns" else "us")  # nanoseconds span only 1677 to 2262
+        self.ticks.frombytes(times.as_unit(self.unit).asi8.tobytes())
 
     def values(self) -> np.ndarray:
-        return np.asarray(self.microseconds).view(f"{self.kind}8[us]")
+        return np.asarray(self.ticks).view(f"{self.kind}8[{self.unit or 'us'}]")
 
 
 def text_times(cells: np.ndarray, name: str, kind: str = "") -> pd.Index:

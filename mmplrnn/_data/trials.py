@@ -57,7 +57,7 @@ class Trials:
 
     def pasts(self, origins: np.ndarray, context: int) -> "Trials":
         """One trial for each of the `origins`, which ends there and has up to `context` steps."""
-        lengths = np.minimum(self.position[origins] + 1, context)
+        lengths = np.minimum(self.position[origins] + 1, context).astype(int)
         steps = np.concatenate([np.arange(end - length, end) + 1 for end, length in zip(origins, lengths)])
         return Trials(
             {name: y[steps] for name, y in self.values.items()}, self.inputs[steps], tuple(lengths.tolist())
