@@ -6,8 +6,10 @@
 __all__ = ['Posterior', 'variational', 'generator']
 
 # %% ../nbs/46_predictor.ipynb #97249883
+import warnings
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from importlib import import_module
 from typing import Any, NamedTuple
 
@@ -52,6 +54,22 @@ def variational() -> Any:
 
 def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(seed.randint(2**31) if isinstance(seed, np.random.RandomState) else seed)
+
+# %% ../nbs/46_predictor.ipynb #e65dd595
+_TETHER = 0.01  # bounds a standard deviation at ten times the states' spread
+
+
+def _inferred(model: Model, trials: Trials, guess: np.ndarray | None = None) -> Beliefs:
+    try:
+        return infer_states(model, trials, guess)
+    except np.linalg.LinAlgError:
+        warnings.warn(
+            "The model is unstable in a direction that these data do not pin down, so its states are more "
+            "uncertain than shown. Do not trust the result. Fit with n_latent='auto', or another random_state.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return infer_states(replace(model, tether=_TETHER), trials, guess)
 
 # %% ../nbs/46_predictor.ipynb #a18f4f34
 class _Fitted(BaseEstimator):
@@ -98,10 +116,10 @@ class _Fitted(BaseEstimator):
         check_memory(trials, model.dynamics.n_latent)
         with single_threaded():
             if self._encoder is None:
-                return infer_states(model, trials)
+                return _inferred(model, trials)
             if isinstance(self._settings, PaperVI):
                 return variational().encode(self._encoder, model, trials)
-            return infer_states(model, trials, variational().encode(self._encoder, model, trials).mean)
+            return _inferred(model, trials, variational().encode(self._encoder, model, trials).mean)
 
     def _score(self, trials: Trials) -> float:
         return elbo(self._model(), self._beliefs(trials), without_idle(trials, self._ranges)) / len(trials)

@@ -212,3 +212,14 @@ def test_a_missing_dask_names_the_extra(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     with pytest.raises(ImportError, match=r"mmplrnn\[cluster\]"):
         sweep(dict, {"seed": [0]}, tmp_path, scheduler="never reached", verbose=False)
+
+
+def test_unstable_units_that_no_modality_reads_give_a_warning_and_finite_states():
+    model = fit(X, {"x": WAVE}, n_latent=6)
+    growth = [0.5, 1.5, 1.7, 1.9, 2.1, 2.3]
+    model.dynamics_ = model.dynamics_.replace(A=growth, W=np.zeros((6, 6)), h=np.zeros(6))
+    model.decoders_["x"].weights[:, 1:] = 0
+    with pytest.warns(RuntimeWarning, match="unstable in a direction"):
+        posterior = model.infer({"x": WAVE})
+    assert np.isfinite(posterior.mean).all()
+    assert (posterior.cov.diagonal(0, 1, 2) < 101 * np.linalg.inv(model._prior.precision).diagonal()).all()

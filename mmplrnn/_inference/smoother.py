@@ -39,12 +39,16 @@ def diffuse_prior(states: np.ndarray, noise: np.ndarray) -> Prior:
 
 @dataclass
 class Model(Generic[Form]):
-    """Everything that generates data. With `linear`, φ is the identity."""
+    """Everything that generates data. With `linear`, φ is the identity.
+
+    A `tether` adds that share of the prior's precision to the curvature at every step, which bounds the variances.
+    """
 
     dynamics: Form
     decoders: dict[str, Decoder]
     prior: Prior | None = None
     linear: bool = False
+    tether: float = 0.0
 
     def initial(self, trials: Trials) -> Prior:
         """The prior of the first states, with a mean for each trial."""
@@ -220,6 +224,8 @@ class Objective:
             self.model.decoders, self.trials, states, moments.features, moments.slope
         )
         gradient += self.chain.gradient(force, moments.jacobian)
+        if self.model.tether:
+            information += self.model.tether * self.chain.prior.precision
         return log_joint, gradient, self.chain.factor(moments.jacobian, information)
 
 # %% ../../nbs/30_estep.ipynb #69ef9eb1
