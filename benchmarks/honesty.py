@@ -5,6 +5,7 @@ Each part writes `out/PART.csv`, and a stopped run resumes.
 
 import argparse
 import re
+import warnings
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -65,6 +66,7 @@ def real_coverage(name: str, seed: int) -> list[Row]:
         train, test = [{name: train[0][name][:end]}], [{name: train[0][name][end:]}]
     model = MMPLRNN(recording.families, "auto", random_state=seed, verbose=False)
     model.fit(train, recording.train_inputs)
+    warnings.filterwarnings("ignore", ".*never varied in training")  # two of the track's units start silent
     return [
         {"modality": one} | coverage(model, one, test, recording.test_inputs) for one in recording.families
     ]
@@ -121,7 +123,8 @@ def main() -> None:
                 {"case": ["white", "filtered"], "n_latent": 15} | seeds(40),
                 {"case": "lorenz", "n_latent": 15} | seeds(10),
                 {"case": "lorenz", "n_latent": "auto"} | seeds(3),
-                {"case": ["filtered", "white"], "n_latent": "auto"} | seeds(20),
+                {"case": "filtered", "n_latent": "auto"} | seeds(40),
+                {"case": "white", "n_latent": "auto"} | seeds(20),
             ],
         ),
     }
