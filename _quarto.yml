@@ -19,17 +19,42 @@ website:
         contents:
           - 01_systems.ipynb
           - 02_layouts.ipynb
-          - 02a_frames.ipynb
+          - 02a_neighbours.ipynb
+          - 02b_frames.ipynb
           - 03_trials.ipynb
           - 03a_times.ipynb
           - 03b_indexes.ipynb
           - 03c_alignment.ipynb
           - 03d_gathering.ipynb
-          - 03e_rows.ipynb
-          - 04_tables.ipynb
-          - 04a_cells.ipynb
-          - 04b_arrays.ipynb
+          - 03e_labelling.ipynb
+      - section: Files
+        contents:
+          - 03f_request.ipynb
+          - 04_arrays.ipynb
+          - 04a_compression.ipynb
+          - 04b_rows.ipynb
+          - 04c_spelling.ipynb
+          - 04d_dates.ipynb
+          - 04e_headers.ipynb
+          - 04f_columns.ipynb
+          - 04g_blocks.ipynb
+          - 04h_tables.ipynb
+          - 04i_cells.ipynb
+          - 04j_variables.ipynb
+          - 04k_axes.ipynb
+          - 04l_matlab.ipynb
+          - 04m_stores.ipynb
+          - 04n_streams.ipynb
+          - 04o_signals.ipynb
+          - 04p_aligning.ipynb
+          - 04q_edf.ipynb
+          - 04r_nwb.ipynb
+          - 04s_arranging.ipynb
+          - 04t_events.ipynb
+          - 04u_formats.ipynb
           - 05_reading.ipynb
+      - section: Recordings
+        contents:
           - 05a_writing.ipynb
           - 06_datasets.ipynb
           - 07_limits.ipynb
@@ -52,6 +77,7 @@ website:
           - 20_products.ipynb
           - 20a_compiling.ipynb
           - 20b_threads.ipynb
+          - 20c_progress.ipynb
           - 21_tridiagonal.ipynb
           - 22_moments.ipynb
           - 23_distances.ipynb
@@ -82,6 +108,7 @@ website:
           - 45_checks.ipynb
           - 45a_screening.ipynb
           - 46_predictor.ipynb
+          - 46a_display.ipynb
           - 47_estimator.ipynb
       - section: The automatic fit
         contents:
@@ -109,6 +136,21 @@ website:
           - 66a_backtest.ipynb
           - 67_assessment.ipynb
           - 67a_verdict.ipynb
+      - section: Reports
+        contents:
+          - 67b_contributions.ipynb
+          - 67c_tables.ipynb
+          - 67d_runs.ipynb
+          - 67e_uses.ipynb
+          - 67f_figures.ipynb
+          - 67g_dynamics.ipynb
+          - 67h_page.ipynb
+          - 67i_making.ipynb
+          - 67j_plans.ipynb
+          - 67k_families.ipynb
+          - 67l_clocks.ipynb
+          - 67m_guessing.ipynb
+          - 67n_jobs.ipynb
           - 68_report.ipynb
           - 69_package.ipynb
       - section: Protocols
@@ -119,6 +161,10 @@ website:
           - 71_experiments.ipynb
           - 72_fmri.ipynb
           - 73_parameters.ipynb
+      - section: The command line
+        contents:
+          - 73a_advice.ipynb
+          - 74_command.ipynb
       - section: Experiments
         contents:
           - 79_recordings.ipynb

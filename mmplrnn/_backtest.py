@@ -4,11 +4,12 @@
 
 # %% auto #0
 __all__ = ['HORIZON', 'CONTEXT', 'MOST_ORIGINS', 'BATCH', 'Forecasts', 'INTERVAL', 'N_DRAWS', 'N_LAGS', 'MOST_COMPONENTS',
-           'MOST_FEATURES', 'MOST_ROWS', 'PENALTIES', 'N_BLOCKS', 'LEAST_BLOCK', 'PAIR', 'Exam', 'make_exam',
-           'squared_errors', 'model_forecasts', 'naive_forecasts', 'standard_scores', 'ridge_forecasts', 'Lead',
-           'compare']
+           'MOST_FEATURES', 'MOST_ROWS', 'PENALTIES', 'N_BLOCKS', 'LEAST_BLOCK', 'PAIR', 'CONFIDENCE', 'Exam',
+           'make_exam', 'squared_errors', 'model_forecasts', 'naive_forecasts', 'standard_scores', 'ridge_forecasts',
+           'Lead', 'pooled', 'compare', 'Estimate', 'error_ratio']
 
 # %% ../nbs/66a_backtest.ipynb #6a0db77e
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -78,8 +79,10 @@ def _inside(draws: np.ndarray, came: np.ndarray, rng: np.random.Generator) -> np
     return np.where(np.isnan(came), np.nan, (INTERVAL[0] < share) & (share < INTERVAL[1]))
 
 
-def model_forecasts(model: MMPLRNN, exam: Exam, names: list[str]) -> tuple[Forecasts, Forecasts]:
-    """A fitted model's forecasts of these modalities, and whether each interval held."""
+def model_forecasts(
+    model: MMPLRNN, exam: Exam, names: list[str], intervals: bool = True
+) -> tuple[Forecasts, Forecasts]:
+    """A fitted model's forecasts of these modalities, and whether each of their `intervals` held."""
     trials, rng = exam.trials, np.random.default_rng(0)
     means: dict[str, list[np.ndarray]] = {name: [] for name in names}
     inside: dict[str, list[np.ndarray]] = {name: [] for name in names}
@@ -89,7 +92,7 @@ def model_forecasts(model: MMPLRNN, exam: Exam, names: list[str]) -> tuple[Forec
             for name in names:
                 decoder = model.decoders_[name]
                 means[name].append(expected(decoder, mean[name]))
-                if decoder.kind == "numbers":
+                if intervals and decoder.kind == "numbers":
                     draws = decoder.sample(decode(decoder, np.concatenate(runs)), rng)
                     came = trials.values[name][steps]
                     inside[name].append(_inside(draws.reshape(-1, *came.shape), came, rng))
@@ -157,7 +160,7 @@ def ridge_forecasts(model: MMPLRNN, exam: Exam, names: list[str]) -> Forecasts:
                 forecasts[name][ahead - 1] = centre + scale * guess
     return forecasts
 
-# %% ../nbs/66a_backtest.ipynb #f6ebfe7f
+# %% ../nbs/66a_backtest.ipynb #0ce053fa
 N_BLOCKS = (5, 16)  # the fewest that a test needs, and the most if futures overlap
 LEAST_BLOCK = 5  # origins, if their futures overlap
 PAIR = 2  # origins in a block, if they do not
@@ -171,26 +174,60 @@ class Lead(NamedTuple):
     worse: float
 
 
+def _block_means(errors: np.ndarray, overlapping: bool) -> np.ndarray:
+    n_blocks = min(len(errors) // LEAST_BLOCK, N_BLOCKS[1]) if overlapping else len(errors) // PAIR
+    return np.array([block.mean() for block in np.array_split(errors, max(n_blocks, N_BLOCKS[0]))])
+
+
+def _standard_error(blocks: np.ndarray, overlapping: bool) -> float:
+    """That of the mean of the `blocks`, which is larger if each carries something of the last."""
+    centred = blocks - blocks.mean()
+    carried = max(centred[1:] @ centred[:-1] / (centred @ centred), 0) if overlapping and centred.any() else 0
+    return float(blocks.std(ddof=1) * np.sqrt((1 + carried) / (1 - carried) / len(blocks)))
+
+
 def _lead(own: np.ma.MaskedArray, rival: np.ma.MaskedArray, overlapping: bool) -> Lead:
     own, rival = (one.compressed() + 1e-12 for one in (own, rival))
     if len(own) < N_BLOCKS[0]:
         return Lead(1.0, 1.0, 1.0)
-    n_blocks = max(
-        min(len(own) // LEAST_BLOCK, N_BLOCKS[1]) if overlapping else len(own) // PAIR, N_BLOCKS[0]
-    )
-    m, r = (np.array([block.mean() for block in np.array_split(one, n_blocks)]) for one in (own, rival))
+    m, r = (_block_means(one, overlapping) for one in (own, rival))
     leads, ratio = (r - m) / (r + m), float(own.mean() / rival.mean())
     if np.ptp(leads) < 1e-9:  # a t-test needs some spread
         return Lead(ratio, float(ratio >= 1), float(ratio <= 1))
-    centred = leads - leads.mean()
-    carried = max(centred[1:] @ centred[:-1] / (centred @ centred), 0) if overlapping else 0
-    standard_error = leads.std(ddof=1) * np.sqrt((1 + carried) / (1 - carried) / n_blocks)
-    better = float(stats.t.sf(leads.mean() / standard_error, n_blocks - 1))
+    better = float(stats.t.sf(leads.mean() / _standard_error(leads, overlapping), len(leads) - 1))
     return Lead(ratio, better, 1 - better)
+
+
+def pooled(errors: Mapping[str, np.ma.MaskedArray]) -> np.ma.MaskedArray:
+    """(horizon, origins) the mean error of the modalities that were recorded."""
+    return np.ma.mean(np.ma.stack(list(errors.values())), axis=0)
 
 
 def compare(own: dict[str, np.ma.MaskedArray], rival: dict[str, np.ma.MaskedArray]) -> list[Lead]:
     """The leads at one step ahead and over all steps, from the errors (horizon, origins) of each modality."""
-    m, r = (np.ma.mean(np.ma.stack(list(errors.values())), axis=0) for errors in (own, rival))
+    m, r = pooled(own), pooled(rival)
     leads = _lead(m[0], r[0], overlapping=False), _lead(m.mean(0), r.mean(0), overlapping=True)
     return [Lead(one.ratio, min(2 * one.better, 1), min(2 * one.worse, 1)) for one in leads]
+
+# %% ../nbs/66a_backtest.ipynb #361322ca
+CONFIDENCE = 0.95
+
+
+class Estimate(NamedTuple):
+    value: float
+    low: float
+    high: float
+
+
+def error_ratio(own: np.ma.MaskedArray, rival: np.ma.MaskedArray) -> Estimate | None:
+    """One forecaster's mean error over another's, from those at each origin, unless there are too few."""
+    seen = ~np.ma.getmaskarray(own)
+    if seen.sum() < N_BLOCKS[0]:
+        return None
+    m, r = (np.asarray(one)[seen] + 1e-12 for one in (own, rival))
+    moves = _block_means(m / m.mean() - r / r.mean(), overlapping=True)
+    factor = np.exp(
+        stats.t.ppf((1 + CONFIDENCE) / 2, len(moves) - 1) * _standard_error(moves, overlapping=True)
+    )
+    ratio = float(m.mean() / r.mean())
+    return Estimate(ratio, ratio / factor, ratio * factor)

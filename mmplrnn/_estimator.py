@@ -6,19 +6,20 @@
 __all__ = ['ELBO_STEPS', 'MMPLRNN', 'load']
 
 # %% ../nbs/47_estimator.ipynb #91533b4c
+import io
 import os
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from functools import partial
+from html import escape
 from importlib import import_module
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
-from ._archive import read_archive, refusing_damage, write_archive
+from ._archive import dump_archive, read_archive, refusing_damage, write_archive
 from mmplrnn._checks import (
     check_job,
     check_request,
@@ -33,9 +34,11 @@ from mmplrnn._checks import (
 )
 from ._data.checks import FitWarning
 from ._data.gathering import Gathered, Habits
+from ._data.labelling import check_output
 from ._data.layouts import Layout
 from ._data.times import Clock
 from ._data.trials import Trials
+from ._display import model_table
 from ._fitting.em import Fit, attempt_all
 from ._fitting.embedding import find_signals
 from ._fitting.inputs import input_units
@@ -45,6 +48,7 @@ from ._inference.prediction import decode
 from ._inference.smoother import Prior
 from ._linalg.threads import single_threaded
 from ._predictor import _Predictor, generator, variational
+from ._progress import advance, showing
 from ._screening import idle_channels, stray_notes, value_ranges
 from .dynamics._interface import noise_matrix
 from .settings import _WHOLE_FITS, Auto, _Checked
@@ -62,12 +66,11 @@ def _fitter(settings: _Checked) -> Callable[..., Iterator[Fit]]:
 
 def _follow(fits: Any, verbose: bool) -> tuple[Fit, str | None]:
     """The last of the `fits`, and why they ended early, if they did: "was interrupted" or "broke down"."""
-    fit, shape = None, "fitting {percentage:3.0f}%|{bar}| {elapsed}"
+    fit = None
     try:
-        with tqdm(total=1.0, disable=not verbose, bar_format=shape) as bar, closing(fits):
+        with showing("fitting", verbose), closing(fits):
             for fit in fits:
-                bar.update(max(min(fit.done, 1) - bar.n - 1e-9, 0))
-            bar.update(1 - bar.n - 1e-9)
+                advance(fit.done)
     except KeyboardInterrupt:
         if fit is None or _WHOLE_FITS.get():
             raise
@@ -114,6 +117,8 @@ class MMPLRNN(_Predictor):
         Whether to show a progress bar.
     n_hidden : int, optional
         Gives a `ShallowPLRNN` with exactly this many hinges, and `n_latent` states. Zero gives a linear model.
+    output : "arrays" or "pandas", default "arrays"
+        With "pandas", results keep the times and the column names of the data, and forecasts have future times.
 
     Examples
     --------
@@ -132,16 +137,18 @@ class MMPLRNN(_Predictor):
         n_jobs: int = 1,
         verbose: bool = True,
         n_hidden: int | None = None,
+        output: str = "arrays",
     ) -> None:
         self.modalities, self.n_latent, self.method = modalities, n_latent, method
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
-        self.n_hidden = n_hidden
+        self.n_hidden, self.output = n_hidden, output
 
     def fit(self, data: Any, inputs: Any = None) -> "MMPLRNN":
         """Fit to a dict of arrays (T, N), or a list of them for trials. `inputs` is (T, K), or a list likewise.
 
         Data frames are matched by their columns' names, and by their index if it holds times.
         """
+        check_output(self.output)
         size, settings = check_request(self.n_latent, self.n_hidden, self.method)
         decoders, layouts, trials = prepare(self.modalities, data, inputs)
         check_job(size, settings, trials)
@@ -190,6 +197,7 @@ class MMPLRNN(_Predictor):
         self.history_ = pd.DataFrame(fit.history, columns=["stage", "elbo"])
         self._layouts, self._encoder, self._settings = layouts, fit.encoder, settings
         self._habits, self._ranges = trials.habits, value_ranges(self.decoders_, trials.values)
+        self._source = None
         found["elbo"] = next(
             attempt_all([partial(self._score, trials.take(trials.spread(ELBO_STEPS)))], n_jobs=1)
         )
@@ -237,20 +245,32 @@ class MMPLRNN(_Predictor):
             "\n".join([*lines, found["problem"] or "The free run stays bounded, and moves if the data do."])
         )
 
-    def save(self, path: str | os.PathLike) -> None:
-        """Write the model to one `.npz` file, atomically."""
+    def _repr_html_(self) -> str:
+        return model_table(self) if hasattr(self, "dynamics_") else f"<pre>{escape(repr(self))}</pre>"
+
+    def _repr_mimebundle_(self, **options: object) -> dict[str, str]:
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
+
+    def _content(self) -> dict[str, object]:
         self._model()
         parameters = self.get_params(deep=False)
         if not isinstance(self.random_state, int | np.integer):
             parameters["random_state"] = None
         tables = {name: getattr(self, f"{name}_").to_dict("list") for name in ("history", "candidates")}
-        write_archive(
-            path,
+        return (
             {name.strip("_"): getattr(self, name) for name in _SAVED}
             | tables
             | {"parameters": parameters, "prior": tuple(self._prior), "ranges": self._ranges}
-            | {"input_names": self._habits.input_names, "clock": self._habits.clock},
+            | {"input_names": self._habits.input_names, "clock": self._habits.clock, "source": self._source}
         )
+
+    def _as_bytes(self) -> bytes:
+        dump_archive(file := io.BytesIO(), self._content())
+        return file.getvalue()
+
+    def save(self, path: str | os.PathLike) -> None:
+        """Write the model to one `.npz` file, atomically."""
+        write_archive(path, self._content())
 
 # %% ../nbs/47_estimator.ipynb #96c881cb
 def _guessed_ranges(model: MMPLRNN) -> dict[str, np.ndarray]:
@@ -275,6 +295,8 @@ def _agrees(model: MMPLRNN) -> bool:
         and (names is None or len(names) == model.dynamics_.n_inputs)
         and (model._encoder is None or {"shift", "spread"} <= model._encoder.keys())
         and isinstance(model._habits.clock, Clock | None)
+        and isinstance(model._source, dict | None)
+        and model.output in ("arrays", "pandas")
         and bool(model.summary())
     )
 
@@ -293,6 +315,7 @@ def load(path: str | os.PathLike) -> MMPLRNN:
         )
         model._ranges = content["ranges"] if "ranges" in content else _guessed_ranges(model)
         model._habits = Habits(model.dynamics_.n_inputs, content.get("input_names"), content.get("clock"))
+        model._source = content.get("source")
         if isinstance(model._settings, Auto) and len(model.history_):  # before version 3, only there
             model.diagnostics_.setdefault("elbo", float(model.history_["elbo"].iloc[-1]))
         if not _agrees(model):

@@ -91,11 +91,3 @@ def copy_notebooks(folder: str | os.PathLike = "mmplrnn-notebooks") -> Path:
             copy.parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(file, copy)
     return target
-
-
-def _main() -> None:
-    import argparse
-
-    parser = argparse.ArgumentParser(description="Copy mmplrnn's parameterised notebooks into a folder.")
-    parser.add_argument("folder", nargs="?", default="mmplrnn-notebooks")
-    print(copy_notebooks(parser.parse_args().folder))

@@ -74,7 +74,7 @@ def make_case(
 # %% ../nbs/71_experiments.ipynb #c1dd7c7a
 def _wing_distances(model: MMPLRNN, recording: systems.Recording) -> dict[str, float]:
     points = np.reshape([one.point for one in fixed_points(model.dynamics_)], (-1, model.dynamics_.n_latent))
-    found = model.decode(points)["x"]
+    found = np.asarray(model.decode(points)["x"])
     wings = (
         np.array([[1, 1, 0], [-1, -1, 0]]) * np.sqrt(72) + [0, 0, 27] - recording.centre
     ) / recording.scale
@@ -118,7 +118,7 @@ def run_case(
     else:
         states = model.dynamics_.simulate(100_500)[500:]
     if case in _SYSTEMS:
-        run = model.decode(states)["x"]
+        run = np.asarray(model.decode(states)["x"])
     else:
         floor = -np.inf if n_latent == "auto" else 0  # the paper's form is read through φ
         readout = Ridge(1e-3).fit(np.maximum(model.states_, floor), recordings[0].clean)

@@ -78,7 +78,7 @@ def n_step_mse(model: MMPLRNN, data: Any, modality: str, n_steps: int = 15, inpu
     runs = _ahead(model.dynamics_, model._beliefs(trials).mean, n_steps, trials.inputs)
     return np.array(
         [
-            np.nanmean((observed[n:] - model.decode(ahead)[modality].reshape(len(ahead), -1)) ** 2)
+            np.nanmean((observed[n:] - model._plain().decode(ahead)[modality].reshape(len(ahead), -1)) ** 2)
             for n, ahead in runs
         ]
     )

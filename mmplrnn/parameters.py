@@ -13,8 +13,9 @@ from contextlib import suppress
 from datetime import date
 from pathlib import Path
 
+from ._data.formats import holds_table
+from ._data.headers import head
 from ._data.rows import readings
-from ._data.tables import head
 
 # %% ../nbs/73_parameters.ipynb #b8328a8b
 _WORDS = {
@@ -136,7 +137,7 @@ def headings(file: str | os.PathLike, encoding: str | None = None) -> set[str]:
     True
     """
     found: set[str] = set()
-    if (source := Path(file).expanduser()).is_file() and source.suffix.lower() not in (".npz", ".mat"):
+    if (source := Path(file).expanduser()).is_file() and holds_table(source):
         with readings(source, encoding, None) as ways:
             for way in ways:
                 rows = ([str(cell).strip() for cell in row if cell != ""] for _, row in head(way))

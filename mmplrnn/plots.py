@@ -122,8 +122,8 @@ def posterior(
     data, inputs = _on_steps(model, data, modality, inputs)
     (observed, name), ax = _channel(model, modality, data[modality], channel), _axes(ax)
     draws = [
-        _channel(model, modality, model.decode(states)[modality], channel)[0]
-        for states in posterior_draws(*model.infer(data, inputs))
+        _channel(model, modality, model._plain().decode(states)[modality], channel)[0]
+        for states in posterior_draws(*model._plain().infer(data, inputs))
     ]
     (low, middle, high), steps = np.quantile(draws, [0.025, 0.5, 0.975], axis=0), np.arange(len(observed))
     entries: dict[Any, Any] = {
@@ -161,7 +161,7 @@ def forecast(
     ax = _axes(ax)
     draws = [
         _channel(model, modality, run, channel)[0]
-        for run in model.sample_forecast(data, n_steps, inputs, future_inputs)[modality]
+        for run in model._plain().sample_forecast(data, n_steps, inputs, future_inputs)[modality]
     ]
     past, steps = past[-2 * n_steps :], np.arange(1, n_steps + 1)
     entries: dict[Any, Any] = {"data": ax.plot(np.arange(1 - len(past), 1), past, ".", color=_DATA, ms=3)[0]}
@@ -177,6 +177,7 @@ def forecast(
 def latent_states(states: np.ndarray, labels: Any, ax: Axes | None = None) -> Axes:
     """The `states` (T, M) in the plane that best separates their `labels` (T,). With two labels, time is one axis."""
     ax, (codes, classes) = _axes(ax), pd.factorize(np.asarray(labels), sort=True)
+    states = np.asarray(states)
     view = (states - states.mean(0)) @ fisher_subspace(states, labels)
     view, names = (
         (view, ("Fisher 1", "Fisher 2"))

@@ -24,7 +24,7 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from mmplrnn import MMPLRNN, _archive, load, read
-from mmplrnn._data import cells, memory, reading, rows, tables
+from mmplrnn._data import arranging, arrays, memory, rows, stores, tables
 from mmplrnn._linalg.threads import single_threaded
 from mmplrnn.settings import EM, PaperVI
 
@@ -52,7 +52,7 @@ def peak_of(work):
 def test_reading_takes_at_most_five_times_the_result(tmp_path, monkeypatch, columns, options):
     monkeypatch.setattr(tables, "CHUNK", 500)  # these make up the fixed amount
     monkeypatch.setattr(rows, "BLOCK", 10_000)
-    monkeypatch.setattr(reading, "SAMPLE", 500)
+    monkeypatch.setattr(arranging, "SAMPLE", 500)
     steps = np.arange(30_000)
     frame = pd.DataFrame({"t": steps, "x": np.sin(steps), "block": steps // 10_000, "mixed": steps % 2})
     frame = frame.assign(word="resting", date=pd.date_range("2020", periods=len(steps), freq="s"))
@@ -84,11 +84,11 @@ def test_a_stray_cell_costs_no_memory(tmp_path):
     [
         (rows, "MOST_FILE_BYTES", "a.csv", "limit.*Split it"),
         (rows, "LONGEST_LINE", "a.csv", "Line 1 .*longer than the limit"),
-        (cells, "MOST_RESULT_BYTES", "a.csv", "limit.*fewer columns"),
+        (arrays, "MOST_RESULT_BYTES", "a.csv", "limit.*fewer columns"),
         (rows, "MOST_WORKBOOK_BYTES", "a.xlsx", "limit.*as CSV"),
         (rows, "MOST_SHARED_BYTES", "a.xlsx", "text in a.xlsx.*limit"),
         (rows, "LAST_ROW", "a.xlsx", "rows. Save it as CSV"),
-        (reading, "MOST_RESULT_BYTES", "a.npz", "limit"),
+        (stores, "MOST_RESULT_BYTES", "a.npz", "limit"),
     ],
 )
 def test_each_limit_on_recordings_is_enforced(tmp_path, monkeypatch, module, limit, name, message):

@@ -44,7 +44,12 @@ def test_names_that_yaml_turned_into_other_things(tmp_path):
     """
     run("81_fit_your_data", tmp_path, file=7, n_latent=2, **yaml.safe_load(typed))
     assert list(load(tmp_path / "out/report/model.npz").classes_["answer"]) == ["no", "maybe", "yes"]
-    assert list(pd.read_csv(tmp_path / "out/report/predictions.csv"))[2:] == ["470", "NO", "answer"]
+    assert list(pd.read_csv(tmp_path / "out/report/predictions.csv"))[2:] == [
+        "470",
+        "NO",
+        "answer",
+        "in_sample",
+    ]
 
 
 def test_a_file_of_your_own(tmp_path):

@@ -12,6 +12,7 @@ from pathlib import Path
 import pytest
 
 import mmplrnn
+from mmplrnn._cli import commands
 
 ROOT = Path(__file__).parent.parent
 RECORD = ROOT / "tests" / "fixtures" / "interface.json"
@@ -41,8 +42,15 @@ def notebook_parameters():
                     yield f"{path.name}:{line.targets[0].id}", [ast.unparse(line.value)]
 
 
+def command_options():
+    for name, command in commands.commands.items():
+        for option in command.params:
+            for spelling in option.opts + option.secondary_opts:
+                yield f"mmplrnn {name} {spelling}", [option.required]
+
+
 def interface():
-    found = dict(notebook_parameters())
+    found = dict(notebook_parameters()) | dict(command_options())
     for module in [mmplrnn, *(import_module(f"mmplrnn.{name}") for name in mmplrnn._MODULES)]:
         for name in module.__all__:
             value = getattr(module, name)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from mmplrnn import parameters, read
-from mmplrnn._data import reading, tables
+from mmplrnn._data import arranging, rows, tables
 from mmplrnn.datasets import write_table
 
 WORDS = ["rest", "Prüfung", "a,b", "a;b", 'say "x"', "two,\nlines\nhere", "None", None]
@@ -22,7 +22,8 @@ COLUMNS = {"x": ["a", "b"], "word": "word"}
 def folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tables, "CHUNK", 40)  # so that small files have seams too
-        patch.setattr(reading, "SAMPLE", 23)
+        patch.setattr(rows, "BLOCK", 300)
+        patch.setattr(arranging, "SAMPLE", 23)
         yield tmp_path_factory.mktemp("tables")
 
 

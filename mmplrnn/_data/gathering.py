@@ -14,21 +14,29 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from .alignment import find_clock, place_on_clock, trial_times
+from .alignment import find_clock, joined, place_on_clock, trial_times
 from .frames import familiar, in_order
 from .indexes import Times, by_position, index_times
 from .layouts import Layout, as_table
 from .memory import require_memory
+from .neighbours import labelled_trials
 from .times import Clock
 from .trials import Trials, as_dicts, check_inputs, holds_trials, place
 
 # %% ../../nbs/03d_gathering.ipynb #9a20fb13
 class Rows(NamedTuple):
-    """The steps of one trial's rows: `shared` by all, and each modality's `own`. `end` holds its last time."""
+    """The steps of one trial's rows: `shared` by all, and each modality's `own`. `end` holds its last time.
+
+    For labelling results, it keeps the `clock`, the `known` times by their steps, and the `indexes` as they were given.
+    """
 
     shared: np.ndarray
     own: dict[str, np.ndarray]
     end: Times | None = None
+    clock: Clock | None = None
+    known: pd.Series | None = None
+    indexes: Mapping[str, pd.Index] = {}
+    name: str | None = None  # of the trial, as `read` found it
 
     def of(self, name: str) -> np.ndarray:
         return self.own.get(name, self.shared)
@@ -167,7 +175,11 @@ def _timed_rows(
     last = max(leading, key=lambda where: steps[where].max())
     end = Times(series[last].index[[steps[last].argmax()]], series[last].kind)
     _tell_of_gaps(leading[0], end.kind, shared, clock)
-    return Rows(shared, own, end), steps
+    known = joined([series[where] for where in leading]).to_series(
+        np.concatenate([steps[where] for where in leading])
+    )
+    known = known[~known.index.duplicated()].sort_index()
+    return Rows(shared, own, end, clock, known), steps
 
 
 MOSTLY_GAPS = 20  # steps for each row, from which a mistake in the unit is likelier than such sparse data
@@ -208,6 +220,7 @@ def _inputs_place(number: int) -> str:
 def _inputs_of_trials(data: object, inputs: object, n_trials: int) -> Sequence[object]:
     if not holds_trials(data) or inputs is None:
         return [inputs] * n_trials
+    inputs = labelled_trials(inputs) or inputs
     if not isinstance(inputs, list | tuple | np.ndarray) or len(inputs) != n_trials:
         raise ValueError(f"There are {n_trials} trials, so `inputs` must be a list of {n_trials} arrays.")
     return list(inputs)
@@ -265,7 +278,11 @@ def gather(
         rows, drive = _placed(values[number], drive, places[number], series[number], clocks, number)
         values[number] = _on_steps(values[number], rows, layouts)
         checked.append(check_inputs(drive, rows.shared.max() + 1, n_inputs, where))
-        all_rows.append(rows)
+        tables = {
+            name: one for name, one in dicts[number].items() if isinstance(one, pd.Series | pd.DataFrame)
+        }
+        title = next((one.attrs.get("trial") for one in tables.values()), None)
+        all_rows.append(rows._replace(indexes={name: one.index for name, one in tables.items()}, name=title))
         n_inputs = checked[-1].shape[1]
     clock = next(
         (one for kind, one in clocks.items() if kind != "row numbers" and np.isfinite(one.step)), clock

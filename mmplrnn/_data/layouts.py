@@ -83,6 +83,7 @@ class Layout:
     columns: list[Any] | None = None
     classes: list[Any] | None = None
     one_hot: bool = False
+    name: str | int | None = None  # of a series
 
     @property
     def n_channels(self) -> int:
@@ -181,6 +182,8 @@ def find_layout(values: Sequence[Any], kind: str, where: str, classes: Sequence[
     frames = [value for value in values if isinstance(value, pd.DataFrame)]
     columns = [_plain(name) for name in frames[0].columns] if frames else None
     layout = Layout(tables[0].shape[1], np.ndim(values[0]) == 1, columns)
+    if isinstance(values[0], pd.Series) and isinstance(name := _plain(values[0].name), str | int):
+        layout.name = name
     if kind == "labels" and layout.n_columns > 1:
         layout.one_hot, layout.classes = True, columns or list(range(layout.n_columns))
     elif kind != "numbers":

@@ -10,13 +10,14 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 
 from .frames import familiar
 from .layouts import as_numbers, as_table, refuse_entries
+from .neighbours import class_from, labelled_trials
 
 # %% ../../nbs/03_trials.ipynb #4ae45a12
 @dataclass(frozen=True)
@@ -81,7 +82,7 @@ def suggest(name: Any, known: Iterable[Any]) -> str:
 
 def holds_trials(data: Any) -> bool:
     """Whether `data` is a list of trials, as opposed to one trial."""
-    return isinstance(data, list | tuple)
+    return isinstance(data, list | tuple) or labelled_trials(data) is not None
 
 
 def place(name: str, trial: int, n_trials: int) -> str:
@@ -92,7 +93,9 @@ def place(name: str, trial: int, n_trials: int) -> str:
 def as_dicts(data: Any, names: Sequence[str]) -> list[dict[str, Any]]:
     """One dict for each trial, holding the modalities that it has."""
     trials = []
-    for number, trial in enumerate(data if holds_trials(data) else [data]):
+    for number, trial in enumerate(labelled_trials(data) or (data if holds_trials(data) else [data])):
+        if class_from("xarray", trial) == "Dataset":  # like a frame, it may hold more than we need
+            trial = {name: array for name, array in cast(Mapping, trial).items() if name in names}
         trial = familiar(trial)
         if isinstance(trial, pd.DataFrame):
             whole = len(names) == 1 and names[0] not in trial

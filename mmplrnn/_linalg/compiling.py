@@ -13,6 +13,8 @@ from pickle import UnpicklingError
 from numba import njit
 from numba.core.caching import FunctionCache
 
+from .._progress import compiling
+
 # %% ../../nbs/20a_compiling.ipynb #25af9d19
 _CACHE_FAULTS = (OSError, EOFError, UnpicklingError)
 
@@ -36,6 +38,8 @@ def kernel(**options: bool | str | set[str]) -> Callable[[Callable], Callable]:
         if function.__module__ != "__main__":  # in a notebook, the cache would miss a change in another cell
             with suppress(RuntimeError, OSError):  # there is no folder to write to
                 dispatcher._cache = _OptionalCache(function)
+        with suppress(AttributeError):  # there is no compiler if NUMBA_DISABLE_JIT is set
+            dispatcher._compiler.compile = compiling()(dispatcher._compiler.compile)
         return dispatcher
 
     return compiled
