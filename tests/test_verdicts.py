@@ -194,6 +194,13 @@ def test_a_slow_modality_is_scored_at_its_own_steps(cycle, every, tmp_path):
     assert pd.read_csv(tmp_path / "predictions.csv")["step"].tolist() == [*range(50), *range(52, 300)]
 
 
+def test_a_modality_that_never_changes_spoils_no_report(cycle, tmp_path):
+    data = {"x": cycle.observed, "silent": np.zeros(300), "stage": np.where(np.arange(300) < 280, "a", "b")}
+    model = MMPLRNN(X | {"silent": "poisson", "stage": "categorical"}, "auto", n_hidden=0, verbose=False)
+    words, page = report(model, data, tmp_path)
+    assert words.startswith("Trust") and "forecast error of silent" not in page
+
+
 def test_labels_alone_are_tested_by_forecasts(side, tmp_path):
     words, page = report(quick({"side": "categorical"}), {"side": side}, tmp_path)
     assert "untested" not in words and "forecast error 10 ahead" in page

@@ -72,6 +72,8 @@ def relative_squares(
     seen = true[:n_train]
     variance = observed_mean((seen - observed_mean(seen)) ** 2)
     varies = np.fmax.reduce(seen) > np.fmin.reduce(seen)
+    if not varies.any():
+        return np.ma.array(np.zeros(steps.shape), mask=True)
     scale = variance.mean() if decoder.kind == "labels" else variance[varies]
     squares = (guess - true[steps])[..., varies] ** 2 / scale
     return np.ma.masked_where(np.isnan(true[steps][..., varies]), np.fmin(squares, WORST_ERROR)).mean(-1)

@@ -77,7 +77,7 @@ def errors_figure(errors: Mapping[str, Mapping[str, np.ma.MaskedArray]], axis: T
         ahead = axis.step * np.arange(1, len(value) + 1)
         ax.plot(ahead, value, marker=mark, ms=4, color=colour, label=RIVALS[key], zorder=3 + (key == "model"))
         ax.fill_between(ahead, low, high, color=colour, alpha=0.15, lw=0)
-    ax.set(xlabel=f"time ahead, in {axis.unit}", ylabel="squared error over the naive guess's")
+    ax.set(xlabel=f"time ahead, in {axis.unit}", ylabel="squared error, relative to naive")
     _logarithmic(ax, "y")
     figure.legend(loc="outside right upper")
     return figure
