@@ -202,7 +202,8 @@ def test_the_report_takes_auto(tmp_path):
     model, x = MMPLRNN({"x": "gaussian"}, method=BRIEF, verbose=False), {"x": filtered_noise(300)}
     page = write_report(model, x, tmp_path, n_latent="auto").read_text()
     assert "did not clearly beat" in page
-    assert pd.read_csv(tmp_path / "states.csv").shape == (300, 2 + 2 * model.dynamics_.n_latent)
+    states = pd.read_csv(tmp_path / "states.csv").filter(regex=r"^(z|sd)\d")
+    assert states.shape == (300, 2 * model.dynamics_.n_latent)
     with pytest.raises(ValueError, match="give it alone"):
         write_report(model, x, tmp_path, n_latent=[5, "auto"])
 

@@ -177,7 +177,7 @@ def test_a_workbook_must_say_which_sheet(tmp_path):
     [
         ({"x": "cells[2]"}, "only 2 cells"),
         ({"x": "struct"}, r"is a struct.*\['a', 'b'\]"),
-        ({"x": "cube"}, "no matrix at that name"),
+        ({"x": "cube"}, "one axis must hold trials"),
         ({"x": "square"}, "is square"),
         ({"x": "struct.a", "y": "struct.b"}, "no time axis in common"),
     ],

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy.io import loadmat
 
 from mmplrnn import MMPLRNN, PLRNN, analysis, baselines, datasets, fmri, load, metrics, plots
-from mmplrnn.report import _rough_period, write_report
+from mmplrnn._report.dynamics import _rough_period
+from mmplrnn.report import write_report
 from mmplrnn.systems import lorenz
 
 TENT = PLRNN(A=[0, 0, 0], W=[[0, 1.8, -3.6], [1, 0, 0], [1, 0, 0]], h=[0, 0, -0.5], mu0=[0.3, 0.4, -0.1])

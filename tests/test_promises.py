@@ -46,7 +46,7 @@ def command_options():
     for name, command in commands.commands.items():
         for option in command.params:
             for spelling in option.opts + option.secondary_opts:
-                yield f"mmplrnn {name} {spelling}", [option.required]
+                yield f"mmplrnn {name} {spelling}", ["required" if option.required else "optional"]
 
 
 def interface():
