@@ -309,10 +309,14 @@ def test_progress_knows_when_numba_compiles():
     def probe():
         return 0
 
+    def caller():
+        return probe()
+
+    caller.__module__ = "__main__"  # so that it is never cached, and compiles on every run
     seen = []
     overload(probe)(lambda: seen.append(_SHOWN.get().n_compiling) or (lambda: 0))
     with showing("fitting"):
-        kernel()(lambda: probe())()
+        kernel()(caller)()
         assert _SHOWN.get().n_compiling == 0
     assert seen and min(seen) > 0
 
