@@ -100,6 +100,7 @@ website:
         contents:
           - 40_autograd.ipynb
           - 41_encoder.ipynb
+          - 41a_convolutional.ipynb
           - 42_vi.ipynb
           - 43_prediction.ipynb
       - section: Estimator
@@ -124,6 +125,9 @@ website:
           - 57_finishing.ipynb
           - 58_standings.ipynb
           - 59_auto.ipynb
+          - 59a_forced_elbo.ipynb
+          - 59b_sleep.ipynb
+          - 59c_scratch.ipynb
       - section: Insight
         contents:
           - 60_lyapunov.ipynb
@@ -172,9 +176,11 @@ website:
           - 81_fit_your_data.ipynb
           - 82_ablation.ipynb
           - 83_noisy_lorenz.ipynb
+          - 83a_reproduction.ipynb
           - 84_incomplete_lorenz.ipynb
           - 85_noise_levels.ipynb
           - 86_families.ipynb
+          - 86a_vi_from_scratch.ipynb
           - 87_other_systems.ipynb
           - 88_fmri_prediction.ipynb
           - 89_fmri_dynamics.ipynb

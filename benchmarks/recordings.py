@@ -1,4 +1,4 @@
-"""The table of real recordings in docs/results.md: `python benchmarks/recordings.py [--seed N] [NAME ...]`.
+"""Real recordings, for docs/results.md: `python benchmarks/recordings.py [--seed N] [--vi] [NAME ...]`.
 
 Each measure is the one that is customary for its recording, so that published figures can be compared.
 """
@@ -16,6 +16,7 @@ from sklearn.metrics import r2_score
 
 from mmplrnn import MMPLRNN, metrics
 from mmplrnn.datasets import RECORDINGS, RealRecording, load_recording
+from mmplrnn.settings import VI, Auto
 
 Scores = dict[str, float]
 
@@ -139,10 +140,12 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=RECORDINGS)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--vi", action="store_true", help="fit by variational inference from scratch")
     arguments = parser.parse_args()
+    method = VI(search=None) if arguments.vi else Auto()
     for name in arguments.names:
         recording, began = load_recording(name), time.perf_counter()
-        model = MMPLRNN(recording.families, "auto", random_state=arguments.seed, verbose=False)
+        model = MMPLRNN(recording.families, "auto", method, random_state=arguments.seed, verbose=False)
         model.fit(recording.train, recording.train_inputs)
         print(f"{name}: {model.dynamics_}, in {time.perf_counter() - began:.0f} s")
         for measure, value in MEASURES[name](model, recording).items():

@@ -8,6 +8,7 @@ import resource
 import subprocess
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -18,10 +19,12 @@ from threadpoolctl import threadpool_limits
 
 from mmplrnn import MMPLRNN, analysis
 from mmplrnn._checks import prepare
-from mmplrnn._fitting.em import Climb, random_model
+from mmplrnn._fitting.em import Climb, Size, random_model
+from mmplrnn.settings import VI
 from mmplrnn.systems import lorenz
 
 FAMILIES = {"x": "gaussian", "orthant": "categorical"}
+N_AHEAD = 10
 BAND = np.random.default_rng(0).uniform(-1, 1, (30, 15_000)) + 100 * np.eye(30, 1)
 
 
@@ -111,6 +114,60 @@ def variational() -> None:
     print("default VI fit:", cost(default_fit(method="vi"), 1, 0))
 
 
+def encoding(n_latent: int | str, seed: int, n_new: int = 100_000) -> None:
+    """The encoder beside the smoother, on new steps. Errors are of the signal that their states predict."""
+    old, new = lorenz(seed=seed), lorenz(n_new, seed=seed + 500)
+    model = MMPLRNN(FAMILIES, n_latent, VI(search=None), seed, verbose=False).fit(old.data)
+    clean = (new.centre + new.scale * new.clean - old.centre) / old.scale
+    labels = (clean > 0) @ [1, 2, 4]
+    both = {
+        "x": clean + new.observed - new.clean,
+        "orthant": np.where(np.isin(labels, old.labels), labels, np.nan),
+    }
+    for names in (["x", "orthant"], ["x"], ["orthant"]):
+        data, rows = {name: both[name] for name in names}, []
+        for states_of in (model.encode, lambda data: model.infer(data).mean):
+            began = time.perf_counter()
+            states = np.asarray(states_of(data))
+            duration, ahead = time.perf_counter() - began, states[:-N_AHEAD]
+            for _ in range(N_AHEAD):
+                ahead = model.dynamics_.step(ahead)
+            misses = model.decode(states)["x"] - clean, model.decode(ahead)["x"] - clean[N_AHEAD:]
+            rows.append([duration, *(np.mean(miss**2) for miss in misses)])
+        duration, now, later = np.divide(rows[0], rows[1])
+        print(
+            f"{model.dynamics_}, seed {seed}, from {names}: {1 / duration:.0f} times as fast; "
+            f"error {now:.2f} times the smoother's {rows[1][1]:.4f}, and {later:.2f} times ahead",
+            flush=True,
+        )
+
+
+def encoder() -> None:
+    for seed in range(3):
+        for n_latent in (15, "auto"):
+            encoding(n_latent, seed)
+
+
+def training_memory(n_steps: int) -> str:
+    """How much a short fit from scratch allocates beyond its data, until its encoder is trained."""
+    from mmplrnn._fitting.scratch import fit_from_scratch
+
+    decoders, _, trials = prepare(FAMILIES, lorenz(n_steps).data, None)
+    trials.position, trials.remaining  # noqa: B018 (they belong to the data, and are made on first use)
+    tracemalloc.start()
+    most = 0
+    for fit in fit_from_scratch(
+        decoders, trials, Size(3, 16), VI(search=None, n_iter=20), np.random.default_rng(0)
+    ):
+        most = tracemalloc.get_traced_memory()[1] if fit.done < 1 else most
+    return f"{most / 1e6:.0f} MB of arrays"
+
+
+def memory() -> None:
+    for n_steps in (20_000, 200_000, 2_000_000):
+        print(f"VI from scratch, T = {n_steps:,}: {in_new_process(f'training_memory({n_steps})')}")
+
+
 def long_fits() -> None:
     for method in ("em", "vi"):
         found = in_new_process(f"cost(default_fit(100_000, method={method!r}), 1, 0)")
@@ -119,6 +176,6 @@ def long_fits() -> None:
 
 if __name__ == "__main__":
     with threadpool_limits(1):
-        for section in (scaling, fitting, variational, long_fits):
+        for section in (scaling, fitting, variational, encoder, memory, long_fits):
             if section.__name__ in sys.argv or len(sys.argv) == 1:
                 section()

@@ -30,7 +30,17 @@ from .decoders._decoder import Decoder
 from .dynamics._interface import Dynamics
 from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
-from .settings import _DECODERS_PARTS, EM, VI, Auto, PaperEM, PaperVI, _Checked, _resolve
+from mmplrnn.settings import (
+    _DECODERS_PARTS,
+    EM,
+    VI,
+    Auto,
+    PaperEM,
+    PaperVI,
+    _Checked,
+    _from_scratch,
+    _resolve,
+)
 
 # %% ../nbs/45_checks.ipynb #3c96fe24
 def check_support(decoders: dict[str, Decoder], layouts: dict[str, Layout], trials: Gathered) -> None:
@@ -127,13 +137,14 @@ def check_request(n_latent: int | str, n_hidden: int | None, method: str | _Chec
         check_count("n_hidden", n_hidden, least=0)
     size = Size(None if n_latent == "auto" else int(n_latent), None if n_hidden is None else int(n_hidden))
     settings = _resolve(method)
-    shallow = size.n_latent is None or n_hidden is not None
+    shallow = not size.is_papers
     if shallow and isinstance(settings, EM) and settings.start is None and settings == EM():
         settings = Auto()
-    if shallow and not isinstance(settings, Auto):
+    if shallow and not (isinstance(settings, Auto) or _from_scratch(settings)):
         raise ValueError(
             f"{type(settings).__name__} settings fit the paper's form, and n_latent='auto' or n_hidden asks for the "
-            "shallow one. Leave `method` out or give settings.Auto(...), or give a whole n_latent alone."
+            "shallow one. Leave `method` out, give settings.Auto(...) or settings.VI(search=None), or give a whole "
+            "n_latent alone."
         )
     if not shallow and isinstance(settings, Auto):
         raise ValueError("Auto settings fit the shallow form. Give n_latent='auto' or an n_hidden too.")
@@ -174,7 +185,7 @@ def offset_notes(settings: _Checked, decoders: dict[str, Decoder]) -> list[str]:
 
 def with_start(settings: _Checked, start: PLRNN) -> _Checked:
     """The same settings, with another `start`."""
-    if isinstance(settings, VI):
+    if isinstance(settings, VI) and settings.search:
         return replace(settings, search=replace(settings.search, start=start))
     assert isinstance(settings, EM | PaperEM)
     return replace(settings, start=start)
@@ -182,7 +193,7 @@ def with_start(settings: _Checked, start: PLRNN) -> _Checked:
 
 def check_job(size: Size, settings: _Checked, trials: Trials) -> None:
     """Refuse a fit that these `trials` cannot serve."""
-    if isinstance(settings, Auto):
+    if isinstance(settings, Auto) or _from_scratch(settings):
         n_steps = sum(length for length in trials.lengths if length >= SHORTEST_TRIAL)
         if n_steps < (needed := max(FEWEST_STEPS, 10 * (size.n_latent or 0))):
             raise ValueError(

@@ -51,7 +51,7 @@ from ._predictor import _Predictor, generator, variational
 from ._progress import advance, showing
 from ._screening import idle_channels, stray_notes, value_ranges
 from .dynamics._interface import noise_matrix
-from .settings import _WHOLE_FITS, Auto, _Checked
+from .settings import _WHOLE_FITS, VI, Auto, PaperVI, _Checked
 
 # %% ../nbs/47_estimator.ipynb #a3f3d09f
 class _Text(str):
@@ -61,7 +61,9 @@ class _Text(str):
 
 def _fitter(settings: _Checked) -> Callable[..., Iterator[Fit]]:
     module, name = settings._fitter.split(".")
-    return getattr(variational() if module == "vi" else import_module(f"mmplrnn._fitting.{module}"), name)
+    if isinstance(settings, VI | PaperVI):
+        return getattr(variational(f"_fitting.{module}"), name)
+    return getattr(import_module(f"mmplrnn._fitting.{module}"), name)
 
 
 def _follow(fits: Any, verbose: bool) -> tuple[Fit, str | None]:

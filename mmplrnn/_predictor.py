@@ -13,6 +13,7 @@ from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
+from types import ModuleType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -38,7 +39,7 @@ from .decoders._decoder import Decoder
 from .dynamics._interface import Seed
 from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
-from .settings import PaperVI
+from .settings import PaperVI, _from_scratch
 
 # %% ../nbs/46_predictor.ipynb #84538d74
 class Posterior(NamedTuple):
@@ -48,14 +49,15 @@ class Posterior(NamedTuple):
     cov: np.ndarray
 
 
-def variational() -> Any:
+def variational(module: str = "_fitting.vi") -> ModuleType:
+    """A `module` of the package that needs torch."""
     try:
         import_module("torch")
     except ImportError as error:
         raise ImportError(
             "Variational inference needs torch. Install the extra: pip install 'mmplrnn[vi]'"
         ) from error
-    return import_module("mmplrnn._fitting.vi")
+    return import_module(f"mmplrnn.{module}")
 
 
 def generator(seed: Any) -> np.random.Generator:
@@ -148,7 +150,21 @@ class _Fitted(BaseEstimator):
                 return _inferred(model, trials)
             if isinstance(self._settings, PaperVI):
                 return variational().encode(self._encoder, model, trials)
-            return _inferred(model, trials, variational().encode(self._encoder, model, trials).mean)
+            return _inferred(model, trials, self._encoded(trials))
+
+    def _encoded(self, trials: Trials) -> np.ndarray:
+        model = self._model()
+        if _from_scratch(self._settings):
+            return variational().encode_alone(self._encoder, model, trials)
+        check_memory(trials, model.dynamics.n_latent)
+        return variational().encode(self._encoder, model, trials).mean
+
+    def _state_tables(self, states: np.ndarray, trials: Gathered) -> list[Values]:
+        """For each trial, the `states` (T, M) at its rows, in the form that the user chose."""
+        parts = trials.at_rows(states)
+        if not self._with_labels:
+            return list(parts)
+        return [pd.DataFrame(part, row_times(rows)).add_prefix("z") for part, rows in zip(parts, trials.rows)]
 
     def _score(self, trials: Trials) -> float:
         return elbo(self._model(), self._beliefs(trials), without_idle(trials, self._ranges)) / len(trials)
@@ -228,12 +244,40 @@ class _Predictor(_Fitted):
         """The posterior of the states, with `.mean` (T, M) and `.cov` (T, M, M), from whichever modalities are given."""
         trials = self._trials(data, inputs)
         beliefs = self._beliefs(trials)
-        means = trials.at_rows(beliefs.mean)
-        if self._with_labels:
-            means = [
-                pd.DataFrame(mean, row_times(rows)).add_prefix("z") for mean, rows in zip(means, trials.rows)
-            ]
+        means = self._state_tables(beliefs.mean, trials)
         return _like(data, list(map(Posterior, means, trials.at_rows(beliefs.cov))))
+
+    def encode(self, data: object, inputs: object = None) -> Values | list[Values]:
+        """The states from the encoder alone: quicker than `infer`, a little rougher, and without uncertainty.
+
+        Parameters
+        ----------
+        data : dict, data frame or list of them
+            As for `fit`. Modalities may be absent, and may have gaps.
+        inputs : array (T, K) or list of them, optional
+
+        Returns
+        -------
+        states : array (T, M), or a list of them for trials
+            `decode` turns them into every modality.
+
+        Raises
+        ------
+        ValueError
+            If the model was not fitted by variational inference, and so has no encoder.
+
+        Examples
+        --------
+        >>> model = MMPLRNN({"x": "gaussian"}, "auto", settings.VI(search=None)).fit(old)  # doctest: +SKIP
+        >>> model.decode(model.encode(new))["x"]  # doctest: +SKIP
+        """
+        trials = self._trials(data, inputs)
+        if self._encoder is None:
+            raise ValueError(
+                "This model has no encoder. Use infer(), or fit with method=settings.VI(search=None)."
+            )
+        with single_threaded():
+            return _like(data, self._state_tables(self._encoded(trials), trials))
 
     def predict(self, data: Any, inputs: Any = None) -> Any:
         """Every modality at the rows of `data`: means (T, N), or the likeliest labels."""

@@ -19,10 +19,13 @@ from . import MMPLRNN, systems
 from .analysis import classify, fixed_points, largest_lyapunov
 from .datasets import results_table, write_table
 from .metrics import binned_kl
-from .settings import EM, PaperEM
+from .settings import EM, VI, PaperEM, PaperVI
 from .sweeps import sweep
 
-_FAMILIES = {"x": "gaussian", "orthant": "categorical", "poisson": "poisson", "gamma": "gamma", "zip": "zip"}
+_FAMILIES = {"x": "gaussian", "orthant": "categorical"} | {
+    name: name for name in ("poisson", "gamma", "zip", "ordinal")
+}
+_CUTS = (-2, -0.7, 0.7, 2)  # between the five ordinal levels
 _SYSTEMS = ("lorenz", "halvorsen", "rossler", "van_der_pol", "double_well")
 _VIEWS = {"no_x2": [0, 2], "only_x3": [2]}
 _MIXES = {
@@ -31,14 +34,19 @@ _MIXES = {
     "gamma": ("gamma",),
     "zip": ("zip",),
     "together": ("x", "gamma", "zip"),
+    "discrete": ("poisson", "ordinal", "orthant"),
 }
 
-# Steps on the way from the paper's method to the default, by name.
+# Settings by name: the steps from the paper's method to the default, and other forms of each method.
 VARIANTS = {
     "smoothed E-step": PaperEM(smoothed=True, n_starts=1),
     "geometric start": EM(dimension=3, n_sketch_steps=0, n_restarts=0, n_iter=200),
     "Newton sketch": EM(dimension=3, n_restarts=0, geometry=False),
     "restarts": EM(geometry=False),
+    "em-paper, Eq. 2 throughout": PaperEM(linear_readout=False),
+    "em-paper, chosen by ELBO": PaperEM(criterion="elbo"),
+    "vi-paper, levelled off": PaperVI(n_iter=100_000, n_window=250, learning_rate=0.003, tolerance=0.05),
+    "vi from scratch": VI(search=None),
 }
 
 # %% ../nbs/71_experiments.ipynb #38275875
@@ -69,6 +77,8 @@ def make_case(
         "zip": rng.poisson(np.exp(1 + drive(3, 0.5)))
         * (rng.random((len(clean), 3)) > expit(drive(3, 0.5) - 1)),
     }
+    channels["ordinal"] = np.digitize(drive(8, 1) + rng.logistic(size=(len(clean), 8)), _CUTS)
+    channels["orthant"] = recordings[0].labels
     return recordings, [{name: channels[name] for name in _MIXES[case]}]
 
 # %% ../nbs/71_experiments.ipynb #c1dd7c7a
@@ -112,6 +122,8 @@ def run_case(
         "seconds": time.perf_counter() - began,
         "chosen": model.candidates_.query("chosen")["start"].item() if len(model.candidates_) else None,
     }
+    if isinstance(settings, PaperVI):
+        scores["updates"] = len(model.history_)
     if len(recordings) > 1:
         length = len(recordings[0].clean)
         states = np.vstack([model.dynamics_.simulate(length, start) for start in model.states_[::length]])

@@ -6,6 +6,7 @@
 __all__ = ['fit_subject', 'in_sample', 'true_forecast', 'decoding', 'dynamics', 'portrait', 'Study']
 
 # %% ../nbs/72_fmri.ipynb #f5255d75
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from .datasets import STAGES, load_fmri, simulated_subject
 from .experiments import run_or_read
 from .settings import PaperEM
 
+_CLOSE_FIT = PaperEM(ridge=30, bounded=True, criterion="elbo")
 _BASELINES: dict[str, Any] = {
     "mean": baselines.mean_forecasts,
     "ridge": baselines.ridge_forecasts,
@@ -35,7 +37,7 @@ def fit_subject(
     """Fit BOLD and stages ("mm") or BOLD alone ("uni"). `method` may also be "close fit" or "closer fit"."""
     families = {"mm": {"bold": "gaussian", "stage": "categorical"}, "uni": {"bold": "gaussian"}}[model]
     n_starts = {"close fit": 3, "closer fit": 10}.get(method) if isinstance(method, str) else None
-    settings = PaperEM(n_starts=n_starts, ridge=30, bounded=True) if n_starts else method
+    settings = replace(_CLOSE_FIT, n_starts=n_starts) if n_starts else method
     return MMPLRNN(families, n_latent, settings, seed, verbose=False).fit(
         [{name: trial[name] for name in families} for trial in trials]
     )

@@ -70,7 +70,11 @@ class EM(_Checked):
 
 @dataclass(frozen=True, kw_only=True)
 class PaperEM(_Checked):
-    """The paper's EM: random starts, the Laplace E-step, and Σ lowered in stages."""
+    """The paper's EM: random starts, the Laplace E-step, and Σ lowered in stages.
+
+    The defaults follow the authors' code where it differs from their text. `linear_readout=False` keeps to Eq. 2
+    throughout, as does any fit with a `start` or anything `fixed`.
+    """
 
     _fitter = "em.fit_paper_em"
 
@@ -82,29 +86,70 @@ class PaperEM(_Checked):
     bounded: bool = False  # prefer the starts whose free run stays near the training states
     start: PLRNN | None = None
     fixed: tuple[str, ...] = ()
+    linear_readout: bool | None = None  # signals read z until the last M-step; None does so for few channels
+    criterion: str = "log_joint"  # chooses among the starts; or "elbo"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.criterion not in ("log_joint", "elbo"):
+            raise ValueError(f"criterion must be 'log_joint' or 'elbo', not {self.criterion!r}.")
 
 # %% ../nbs/32_settings.ipynb #c6de54f0
 @dataclass(frozen=True, kw_only=True)
 class VI(_Checked):
-    """Variational inference from the start that `search` finds, keeping the best checkpoint."""
+    """Variational inference, which also trains an encoder: a network that gives states without the smoother.
 
-    _fitter = "vi.fit_vi"
+    Parameters
+    ----------
+    n_iter : int, default 300
+        Updates by Adam. From scratch there are several stages, and each takes a multiple of this.
+    n_window : int, default 1000
+        The most time steps that one update sees.
+    learning_rate : float, default 0.01
+    search : EM or None, default EM()
+        The fit to start from, in the paper's form. With None, the encoder, the dynamics and the decoders are
+        trained together from scratch, in either form.
+
+    Examples
+    --------
+    >>> VI(search=None, n_iter=600)
+    VI(n_iter=600, n_window=1000, learning_rate=0.01, search=None)
+    """
 
     n_iter: int = 300
     n_window: int = 1000
     learning_rate: float = 0.01
-    search: EM = EM()
+    search: EM | None = EM()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not isinstance(self.search, EM | None):
+            raise ValueError(f"`search` takes settings.EM(...) or None, not {self.search!r}.")
+
+    @property
+    def _fitter(self) -> str:  # type: ignore[override]
+        return "vi.fit_vi" if self.search else "scratch.fit_from_scratch"
 
 
 @dataclass(frozen=True, kw_only=True)
 class PaperVI(_Checked):
-    """The paper's variational inference: a random start, and Adam on everything at once."""
+    """The paper's variational inference: a random start, and Adam on everything at once.
+
+    The default stops long before the ELBO levels off, so that it takes seconds. To run as the authors did, give
+    `PaperVI(n_iter=100_000, n_window=250, learning_rate=0.003, tolerance=0.05)`.
+    """
 
     _fitter = "vi.fit_paper_vi"
 
     n_iter: int = 1000
     n_window: int = 1000
     learning_rate: float = 0.001
+    tolerance: float | None = None  # nats a step; stop once 4,000 updates raise the mean ELBO by less
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.tolerance is not None and not self.tolerance >= 0:
+            raise ValueError(f"tolerance must be zero or more, or None, not {self.tolerance!r}.")
 
 # %% ../nbs/32_settings.ipynb #dd061e1b
 @dataclass(frozen=True, kw_only=True)
@@ -134,6 +179,10 @@ class Auto(_Checked):
 
 
 _METHODS: dict[str, type] = {"auto": Auto, "em": EM, "vi": VI, "em-paper": PaperEM, "vi-paper": PaperVI}
+
+
+def _from_scratch(settings: _Checked) -> bool:
+    return isinstance(settings, VI) and settings.search is None
 
 
 def _resolve(method: Any) -> Any:

@@ -16,14 +16,13 @@ from typing import Generic, NamedTuple, Protocol, TypeVar, cast
 import numpy as np
 
 from .._data.trials import Trials
-from .field import Field, feedback, lift, random_hinges, regress_field, restate
+from .field import Field, feedback, lift_model, random_hinges, regress_field, restate
 from mmplrnn._inference.smoother import (
     Chain,
     Model,
     Prior,
     data_information,
     data_log_likelihood,
-    diffuse_prior,
     previous,
 )
 from .._linalg.tridiagonal import Factor
@@ -324,10 +323,4 @@ class Sketch(JointFit[Field]):
 
     def lifted(self, size: int) -> tuple[Model, np.ndarray]:
         """The sketch as a model of `size` units, and its states (T, M)."""
-        dynamics, states = lift(self.field, self.states, self.noise, size)
-        dynamics.mu0 = states[0] - dynamics.F @ self.trials.inputs[0]
-        decoders, dimension = copy.deepcopy(self.decoders), self.states.shape[1]
-        for decoder in decoders.values():
-            decoder.offset = decoder.predictors(self.states[0] - states[0, :dimension])
-            decoder.weights = np.pad(decoder.weights, ((0, 0), (0, size - dimension)))
-        return Model(dynamics, decoders, diffuse_prior(states, dynamics.Sigma)), states
+        return lift_model(self.field, self.decoders, self.trials, self.states, self.noise, size)

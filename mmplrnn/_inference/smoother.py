@@ -263,7 +263,7 @@ def laplace_step(model: Model, trials: Trials, mean: np.ndarray, n_flips: int = 
 
 def _largest_change(model: Model, step: np.ndarray) -> np.ndarray:
     """(T, 1) how far `step` moves any predictor behind a link function, which Newton can overshoot."""
-    linked = [decoder.weights for decoder in model.decoders.values() if not decoder.rectified]
+    linked = [one.weights for one in model.decoders.values() if not (one.rectified or type(one).rectified)]
     return np.abs(step @ np.vstack([np.zeros(step.shape[1]), *linked]).T).max(1, keepdims=True)
 
 # %% ../../nbs/30_estep.ipynb #f53f996b
