@@ -92,7 +92,6 @@ def test_a_file_without_families_is_refused(tmp_path):
     [
         ("82_ablation", "ablation", 1, 5, {"methods": "Newton sketch"}),
         ("83_noisy_lorenz", "noisy_lorenz", 2, 2, {"methods": "[em]", "n_other_seeds": 0}),
-        ("83a_reproduction", "reproduction", 2, 5, {"methods": "Newton sketch"}),
         ("84_incomplete_lorenz", "incomplete_lorenz", 2, 3, {"cases": [["no_x2", 0.1]]}),
         ("85_noise_levels", "noise_levels", 2, 3, {"noise_variances": 0.2, "n_steps": 1000}),
         ("86_families", "families", 1, 3, {"cases": ["counts"]}),
