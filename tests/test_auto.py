@@ -27,6 +27,13 @@ def filtered_noise(n_steps, seed=0):
     return lfilter([1], [1, -1.6, 0.8], np.random.default_rng(seed).normal(size=n_steps + 50))[50:]
 
 
+@pytest.fixture
+def short_contest(monkeypatch):
+    """Every kind of recipe, but in one size and on one fold, for tests that are not about the choice."""
+    for name, value in {"SMALL_SIZES": (2,), "LARGEST_SMALL": 2, "WIDE_SIZES": (4,), "MOST_FOLDS": 1}.items():
+        monkeypatch.setattr(auto, name, value)
+
+
 @pytest.fixture(scope="module")
 def data(cycle, side):
     return {"x": cycle.observed, "side": side}
@@ -94,7 +101,7 @@ def test_given_sizes_are_kept_exactly(cycle, n_latent, n_hidden):
     assert dynamics.n_hidden == n_hidden and n_latent in ("auto", dynamics.n_latent)
 
 
-def test_every_family_with_trials_gaps_and_inputs():
+def test_every_family_with_trials_gaps_and_inputs(short_contest):
     rng = np.random.default_rng(0)
     trials, inputs, levels = [], [], []
     for length in (90, 140, 7, 110):
@@ -122,7 +129,7 @@ def test_every_family_with_trials_gaps_and_inputs():
         assert np.mean((future["gaussian"][:, 0] - levels[3][50:]) ** 2) < 0.1 * levels[3].var()
 
 
-def test_labels_alone(side):
+def test_labels_alone(side, short_contest):
     model = fit({"side": "categorical"}, {"side": side})
     assert np.mean(model.forecast({"side": side[:200]}, 40)["side"] == side[200:240]) > 0.75
 
@@ -134,9 +141,11 @@ def test_a_very_short_recording(n_steps, n_channels):
     assert np.abs(forecast).max() < 3 * np.abs(x).max()
 
 
-def test_n_jobs_changes_nothing_and_the_bar_is_shown(chosen, data, capsys):
-    again = clone(chosen).set_params(n_jobs=2, verbose=True).fit(data)
-    assert np.array_equal(again.dynamics_.W1, chosen.dynamics_.W1) and "100%" in capsys.readouterr().err
+def test_n_jobs_changes_nothing_and_the_bar_is_shown(cycle, capsys, short_contest):
+    first = fit({"x": "gaussian"}, data := {"x": cycle.observed})
+    again = clone(first).set_params(n_jobs=2, verbose=True).fit(data)
+    assert first.dynamics_.n_hidden and np.array_equal(again.dynamics_.W1, first.dynamics_.W1)
+    assert "100%" in capsys.readouterr().err
 
 
 def test_an_interrupt_keeps_the_leader(cycle, monkeypatch):
@@ -198,7 +207,7 @@ def test_format_version_2_still_opens():
     assert model.n_latent == "auto" and "The hinges beat" in model.summary()
 
 
-def test_the_report_takes_auto(tmp_path):
+def test_the_report_takes_auto(tmp_path, short_contest):
     model, x = MMPLRNN({"x": "gaussian"}, method=BRIEF, verbose=False), {"x": filtered_noise(300)}
     page = write_report(model, x, tmp_path, n_latent="auto").read_text()
     assert "did not clearly beat" in page

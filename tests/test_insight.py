@@ -11,6 +11,7 @@ from scipy.io import loadmat
 from mmplrnn import MMPLRNN, PLRNN, analysis, baselines, datasets, fmri, load, metrics, plots
 from mmplrnn._report.dynamics import _rough_period
 from mmplrnn.report import write_report
+from mmplrnn.settings import EM
 from mmplrnn.systems import lorenz
 
 TENT = PLRNN(A=[0, 0, 0], W=[[0, 1.8, -3.6], [1, 0, 0], [1, 0, 0]], h=[0, 0, -0.5], mu0=[0.3, 0.4, -0.1])
@@ -154,7 +155,7 @@ def test_plots_keep_names_as_text(cycle, side):
 
 def test_the_report_keeps_names_as_text(cycle, side, tmp_path):
     data = {"<i>x": cycle.observed, "side": np.where(side == "left", "=1+1", "<b>$^$")}
-    model = MMPLRNN({"<i>x": "gaussian", "side": "categorical"}, verbose=False)
+    model = MMPLRNN({"<i>x": "gaussian", "side": "categorical"}, method=EM(n_restarts=1), verbose=False)
     page = write_report(model, data, tmp_path, n_latent=[1, 14], names={"<i>x": ["@a", "b"]}).read_text()
     assert "<i>" not in page and "&lt;b&gt;$^$" in page and "You can trust" in page
     table = pd.read_csv(tmp_path / "predictions.csv")

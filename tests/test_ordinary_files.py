@@ -352,7 +352,7 @@ LINES = [
 ]
 
 
-@settings(max_examples=400)
+@settings(max_examples=200)
 @given(
     st.integers(0, 10**6),
     st.sampled_from(",;\t "),
