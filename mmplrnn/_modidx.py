@@ -846,6 +846,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                           'mmplrnn._fitting.scratch._padded': ('scratch.html#_padded', 'mmplrnn/_fitting/scratch.py'),
                                           'mmplrnn._fitting.scratch._pupil': ('scratch.html#_pupil', 'mmplrnn/_fitting/scratch.py'),
                                           'mmplrnn._fitting.scratch._race': ('scratch.html#_race', 'mmplrnn/_fitting/scratch.py'),
+                                          'mmplrnn._fitting.scratch._sizes': ('scratch.html#_sizes', 'mmplrnn/_fitting/scratch.py'),
                                           'mmplrnn._fitting.scratch._trained_jointly': ( 'scratch.html#_trained_jointly',
                                                                                          'mmplrnn/_fitting/scratch.py'),
                                           'mmplrnn._fitting.scratch.fit_from_scratch': ( 'scratch.html#fit_from_scratch',

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 
 from mmplrnn import MMPLRNN, PLRNN, load
 from mmplrnn._data.trials import Trials
+from mmplrnn._fitting import scratch
 from mmplrnn._fitting.em import Size
+from mmplrnn._fitting.embedding import survey
 from mmplrnn._fitting.field import feedback, lift
 from mmplrnn._fitting.scratch import fit_from_scratch
 from mmplrnn._fitting.teacher_forcing import Schedule, train
@@ -103,6 +105,24 @@ def test_the_same_seed_gives_the_same_fit_with_any_n_jobs(cycle):
         for n in (1, 2)
     )
     assert np.array_equal(one.states_, two.states_) and np.array_equal(one.dynamics_.W1, two.dynamics_.W1)
+
+
+@pytest.mark.parametrize(
+    "n_latent, n_steps, errors, chosen",
+    [
+        (None, 1000, {2: 0.30, 3: 0.29, 4: 0.28, 6: 0.27}, 3),  # any gain leaves the plane, but no other size
+        (None, 1000, {2: 0.30, 3: 0.31, 4: 0.32}, 2),
+        (None, 1000, {2: 0.30, 3: 0.29, 4: 0.1, 6: 0.1, 10: 0.1}, 4),
+        (None, 8000, {6: 0.30, 10: 0.29, 16: 0.28}, 6),
+        (7, 8000, {2: 0.30, 3: 0.1}, 3),
+    ],
+)
+def test_the_choice_of_a_dimension(monkeypatch, n_latent, n_steps, errors, chosen):
+    monkeypatch.setattr(scratch, "_held_out_error", lambda _, dimension, *rest: np.log(errors[dimension]))
+    trials, decoder = noise_trials([n_steps]), Gaussian()
+    decoder.start(trials.values["x"], 0)
+    table = scratch._race(survey({"x": decoder}, trials), Size(n_latent), SHORT, np.random.default_rng(0))
+    assert {row["dimension"]: row["chosen"] for row in table} == {size: size == chosen for size in errors}
 
 
 def test_refusals_name_the_remedy(model, cycle):
