@@ -184,6 +184,7 @@ website:
           - 87_other_systems.ipynb
           - 88_fmri_prediction.ipynb
           - 89_fmri_dynamics.ipynb
+          - 89a_second_modality.ipynb
       - 90_reference.ipynb
       - section: Manual
         contents: "docs/*.md"

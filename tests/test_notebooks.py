@@ -114,6 +114,12 @@ def test_the_fmri_notebooks_on_a_simulated_subject(tmp_path):
     assert tables["simulated_decoding"].eval("mmPLRNN > control + 0.2").all()
 
 
+def test_a_second_modality_on_a_simulated_subject(tmp_path):
+    run("89a_second_modality", tmp_path, simulated=True, n_subjects=1)
+    errors = pd.read_csv(tmp_path / "out/second_modality.csv").set_index(["fit", "past"])["mse_5"]
+    assert len(errors) == 5 and errors["with", "both"] < errors["shuffled", "both"]
+
+
 def test_the_wheel_carries_the_package_and_its_notebooks(tmp_path):
     source = shutil.copytree(
         ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "build", "out", "*.egg-info")
