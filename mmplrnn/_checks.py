@@ -244,7 +244,7 @@ def rivalry_warning(diagnostics: dict[str, Any]) -> str | None:
         return None
     return (
         f"A linear model forecasts these data better: its error is {rival:.2g} of the variance, against {own:.2g}. "
-        "Try n_latent='auto'."
+        "Try n_latent='auto' with the default method."
     )
 
 # %% ../nbs/45_checks.ipynb #4d08d931
