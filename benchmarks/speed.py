@@ -11,6 +11,7 @@ import time
 import tracemalloc
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -73,8 +74,11 @@ def in_new_process(expression: str) -> str:
 
 
 def peak() -> str:
-    size = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return f"peak {size / (1e9 if sys.platform == 'darwin' else 1e6):.2f} GB"
+    if sys.platform == "linux":  # where getrusage would count the parent's peak too
+        size = 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    else:
+        size = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return f"peak {size / 1e9:.2f} GB"
 
 
 def scaling() -> None:
