@@ -35,6 +35,13 @@ def numeric_gradient(function, point, step=1e-5):
     return np.array([(function(point + nudge) - function(point - nudge)) / (2 * step) for nudge in nudges])
 
 
+@pytest.fixture
+def short_contest(monkeypatch):
+    """Every kind of recipe, but in one size and on one fold, for tests that are not about the choice."""
+    for name, value in {"SMALL_SIZES": (2,), "LARGEST_SMALL": 2, "WIDE_SIZES": (4,), "MOST_FOLDS": 1}.items():
+        monkeypatch.setattr(f"mmplrnn._fitting.auto.{name}", value)
+
+
 @pytest.fixture(scope="session")
 def cycle():
     return van_der_pol(300, 0.02, seed=3)

@@ -27,13 +27,6 @@ def filtered_noise(n_steps, seed=0):
     return lfilter([1], [1, -1.6, 0.8], np.random.default_rng(seed).normal(size=n_steps + 50))[50:]
 
 
-@pytest.fixture
-def short_contest(monkeypatch):
-    """Every kind of recipe, but in one size and on one fold, for tests that are not about the choice."""
-    for name, value in {"SMALL_SIZES": (2,), "LARGEST_SMALL": 2, "WIDE_SIZES": (4,), "MOST_FOLDS": 1}.items():
-        monkeypatch.setattr(auto, name, value)
-
-
 @pytest.fixture(scope="module")
 def data(cycle, side):
     return {"x": cycle.observed, "side": side}

@@ -69,7 +69,7 @@ def test_a_saved_page_shows_outputs_and_no_warning(name):
     assert not [one for one in outputs if one["output_type"] == "error" or one.get("name") == "stderr"]
 
 
-def test_the_readme_example_runs(tmp_path, monkeypatch):
+def test_the_readme_example_runs(tmp_path, monkeypatch, short_contest):
     monkeypatch.chdir(tmp_path)
     names = {}
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S):
