@@ -1,5 +1,7 @@
 """Each tuned kernel agrees with its plain twin."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from mmplrnn._data.trials import Trials
 from mmplrnn._fitting import gauss_newton, innovations, teacher_forcing
 from mmplrnn._inference import smoother
 from mmplrnn._linalg import large_blocks, tridiagonal
-from mmplrnn._linalg.unrolling import LARGEST_UNROLLED, N_LANES
+from mmplrnn._linalg.unrolling import LARGEST_UNROLLED, N_LANES, Unrolled
 
 
 def assert_agree(tuned, plain, *arrays):
@@ -71,20 +73,19 @@ def test_the_filtered_curvature(size, n_parameters, monkeypatch):
         np.testing.assert_allclose(found, plain, atol=1e-4 * np.abs(plain).max())
 
 
-@pytest.mark.parametrize("size, n_hinges, n_inputs", [(1, 0, 0), (3, 5, 2), (9, 7, 1)])
+@pytest.mark.parametrize("size, n_hinges, n_inputs", [(1, 0, 0), (3, 5, 2), (9, 7, 1), (26, 8, 0)])
 def test_the_gradient_of_teacher_forcing(size, n_hinges, n_inputs, monkeypatch):
     rng = np.random.default_rng(size)
-    teacher = teacher_forcing.Teacher(
-        rng.normal(size=(40, size)), rng.normal(size=(40, n_inputs)), 1 + rng.random(size), 6
-    )
+    lesson = rng.normal(size=(40, size)), rng.normal(size=(40, n_inputs)), 1 + rng.random(size), 6
     outer = np.float32(rng.normal(0, 0.1, (size, n_hinges + size + 1 + n_inputs)))
     inner = np.float32(rng.normal(size=(n_hinges, size + 1)))
     arguments = outer, inner, np.arange(N_LANES), rng.normal(0, 0.1, (size, N_LANES)), 0.2, 0.5
 
+    teacher = teacher_forcing.Teacher(*lesson)
+    teacher.gradient(-outer, inner, np.arange(N_LANES)[::-1], *arguments[3:])  # must leave no trace
     tuned = teacher.gradient(*arguments)
-    for name in ("_forward", "_backward", "_add_gradient", "_loss_slopes"):
-        monkeypatch.setattr(teacher_forcing, name, getattr(teacher_forcing, name).__wrapped__)
-    for found, wanted in zip(tuned, teacher.gradient(*arguments)):
+    monkeypatch.setattr(Unrolled, "bound", lambda self, *arrays: partial(self.__wrapped__, *arrays))
+    for found, wanted in zip(tuned, teacher_forcing.Teacher(*lesson).gradient(*arguments)):
         np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-4)
 
 

@@ -17,7 +17,7 @@ from .embedding import Survey, find_signals
 from .field import Field
 from .gauss_newton import typical_speed
 from .refinement import regress_decoders
-from .teacher_forcing import N_WINDOWS, backward, forward
+from .teacher_forcing import N_WINDOWS, ForcedRun
 from .vi import Descent, Readout
 from .wide import WINDOW, Lesson, first_field
 from .._inference.autograd import LogLikelihood
@@ -28,8 +28,8 @@ from ..settings import VI
 
 # %% ../../nbs/59a_forced_elbo.ipynb #d2f6ba80
 class _Saved(FunctionCtx):
-    weights: tuple[np.ndarray, np.ndarray]
-    features: np.ndarray
+    shapes: tuple[torch.Size, torch.Size]
+    run: ForcedRun
     forcing: float
 
 
@@ -45,20 +45,22 @@ class ForcedErrors(torch.autograd.Function):
         inputs: np.ndarray,
         forcing: float,
     ) -> torch.Tensor:
-        states = np.array(teacher.detach().numpy(), order="C")
-        ctx.weights, ctx.forcing = (outer.detach().numpy(), inner.detach().numpy()), forcing
-        ctx.features, errors = forward(*ctx.weights, states[0], states[1:], inputs, forcing)
-        return torch.from_numpy(errors)
+        states = teacher.detach().numpy()
+        run = ForcedRun(len(inputs), len(outer), inputs.shape[1], len(inner))
+        run.targets[:], run.inputs[:] = states[1:], inputs
+        run.forward(outer.detach().numpy(), inner.detach().numpy(), states[0], forcing)
+        ctx.shapes, ctx.run, ctx.forcing = (outer.shape, inner.shape), run, forcing
+        return torch.tensor(run.errors)
 
     @staticmethod
     def backward(ctx: _Saved, *gradients: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        (outer, inner), in_errors = ctx.weights, gradients[0].numpy()
-        in_forced = np.array(in_errors, order="C")
-        vector = backward(outer, inner, ctx.features, in_forced, ctx.forcing)
+        (outer_shape, inner_shape), in_errors = ctx.shapes, gradients[0].numpy()
+        ctx.run.errors[:] = in_errors
+        vector, in_forced = ctx.run.backward(), ctx.run.errors
         in_teacher = np.concatenate([in_forced[:1], -in_errors])
         in_teacher[1:-1] += ctx.forcing * in_forced[1:]
-        in_outer, in_inner = np.split(vector, [outer.size])
-        parts = in_outer.reshape(outer.shape), in_inner.reshape(inner.shape), in_teacher
+        in_outer, in_inner = np.split(vector, [outer_shape.numel()])
+        parts = in_outer.reshape(outer_shape), in_inner.reshape(inner_shape), in_teacher
         return *map(torch.from_numpy, parts), None, None
 
 # %% ../../nbs/59a_forced_elbo.ipynb #afa4386c

@@ -4,12 +4,12 @@
 
 # %% auto #0
 __all__ = ['N_LANES', 'DOUBLE', 'SINGLE', 'INDEX', 'VECTOR', 'Entry', 'LARGEST_UNROLLED', 'Recursion', 'Symbol', 'if_above',
-           'steps', 'summed', 'unrolled', 'in_lanes', 'inverse_root']
+           'steps', 'summed', 'Unrolled', 'unrolled', 'in_lanes', 'inverse_root']
 
 # %% ../../nbs/20d_unrolling.ipynb #e68d90e1
 import ctypes
 from collections.abc import Callable, Iterator
-from functools import cache, partial, partialmethod, wraps
+from functools import cache, partial, partialmethod
 from math import prod
 from typing import NamedTuple, cast
 
@@ -89,6 +89,9 @@ class _Step(NamedTuple):
         return self + -shift
 
 
+_Place = _Step | int | tuple[_Step | int, ...]
+
+
 class _Layout(NamedTuple):
     """The `shape` of one block of an array, and whether its entries are `single`, or even `vectors`."""
 
@@ -105,12 +108,17 @@ class _Blocks:
         self.kind = VECTOR if layout.vectors else SINGLE if layout.single else DOUBLE
         self.address = code.bitcast(address, self.kind.as_pointer())
 
-    def _pointers(self, step: _Step | int) -> list[ir.Value]:
-        code, size = self.code, prod(self.shape)
-        if not isinstance(step, _Step):
-            step = _Step(self.length if step < 0 else INDEX(0), step)
-        block = code.gep(self.address, [code.mul(step.counter, INDEX(size))])
-        return [code.gep(block, [INDEX(step.shift * size + k)]) for k in range(size)]
+    def _pointers(self, place: _Place) -> np.ndarray:
+        """The addresses of the block at this `place`, in its shape."""
+        code, block = self.code, self.address
+        indices = (place,) if isinstance(place, _Step | int) else place
+        for axis, step in enumerate(indices):
+            if not isinstance(step, _Step):
+                step = _Step(self.length if step < 0 else INDEX(0), step)
+            index = code.add(step.counter, INDEX(step.shift))
+            block = code.gep(block, [code.mul(index, INDEX(prod(self.shape[axis:])))])
+        shape = self.shape[len(indices) - 1 :]
+        return np.array([code.gep(block, [INDEX(k)]) for k in range(prod(shape))]).reshape(shape)
 
     def _read(self, pointer: ir.Value) -> Symbol:
         value = self.code.load(pointer, align=4)
@@ -119,11 +127,13 @@ class _Blocks:
             value = self.code.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), N_LANES)(None))
         return Symbol(self.code, value)
 
-    def __getitem__(self, step: _Step | int) -> np.ndarray | Symbol:
-        return np.array([self._read(pointer) for pointer in self._pointers(step)]).reshape(self.shape)[()]
+    def __getitem__(self, place: _Place) -> np.ndarray | Symbol:
+        pointers = self._pointers(place)
+        return np.array([self._read(pointer) for pointer in pointers.flat]).reshape(pointers.shape)[()]
 
-    def __setitem__(self, step: _Step | int, block: np.ndarray | Symbol | float) -> None:
-        for pointer, entry in zip(self._pointers(step), np.broadcast_to(np.asarray(block), self.shape).flat):
+    def __setitem__(self, place: _Place, block: np.ndarray | Symbol | float) -> None:
+        pointers = self._pointers(place)
+        for pointer, entry in zip(pointers.flat, np.broadcast_to(np.asarray(block), pointers.shape).flat):
             self.code.store(_value(entry, self.kind), pointer, align=4)
 
 
@@ -200,30 +210,37 @@ def _layout(shape: tuple[int, ...], kind: np.dtype, in_lanes: bool) -> _Layout:
     return _Layout(shape[:-1] if in_lanes else shape, single, in_lanes)
 
 
-def unrolled(function: Recursion, n_in_lanes: int = 0) -> Recursion:
-    """Compile a `function` that works in place on contiguous arrays (T, ...), for each shape that it meets.
+class Unrolled:
+    """A `function` that works in place on contiguous arrays (T, ...), compiled for each shape that it meets.
 
     Its first `n_in_lanes` arguments have `N_LANES` as their last axis. Its indices are not checked.
     The plain function stays as `__wrapped__`.
     """
 
-    @wraps(function)
-    def run(*arrays: np.ndarray) -> None:
-        blocks = []
-        arguments: list[int] = []
+    def __init__(self, function: Recursion, n_in_lanes: int) -> None:
+        self.__wrapped__, self.n_in_lanes = function, n_in_lanes
+
+    def bound(self, *arrays: np.ndarray) -> Callable[[], None]:
+        """The call with these `arrays`, ready to be made many times."""
+        blocks = tuple((array.shape[1:], array.dtype) for array in arrays)
+        arguments: list[object] = []
         for array in arrays:
-            blocks.append((array.shape[1:], array.dtype))
-            # This refuses an array that is empty or not contiguous.
+            # This refuses an array that is empty or not contiguous, and keeps it alive.
             start = ctypes.c_char.from_buffer(array)  # type: ignore[arg-type]
-            arguments += ctypes.addressof(start), len(array)
-        _compiled(function, tuple(blocks), n_in_lanes)[0](*arguments)
+            arguments += ctypes.byref(start), len(array)
+        return partial(_compiled(self.__wrapped__, blocks, self.n_in_lanes)[0], *arguments)
 
-    return run
+    def __call__(self, *arrays: np.ndarray) -> None:
+        self.bound(*arrays)()
 
 
-def in_lanes(count: int) -> Callable[[Recursion], Recursion]:
+def unrolled(function: Recursion) -> Unrolled:
+    return Unrolled(function, n_in_lanes=0)
+
+
+def in_lanes(count: int) -> Callable[[Recursion], Unrolled]:
     """`unrolled`, for single precision, with the first `count` arguments in lanes."""
-    return partial(unrolled, n_in_lanes=count)
+    return partial(Unrolled, n_in_lanes=count)
 
 # %% ../../nbs/20d_unrolling.ipynb #fdb23506
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
