@@ -10,6 +10,7 @@ __all__ = ['FEWEST_STEPS', 'SHORTEST_TRIAL', 'USUAL_STATES', 'OFF_CENTRE', 'RIVA
 
 # %% ../nbs/45_checks.ipynb #2d8198ba
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,7 +22,7 @@ from ._data.gathering import Gathered, Habits
 from ._data.layouts import Layout, find_layout
 from ._data.trials import Trials, as_dicts, suggest
 from ._fitting.em import Size, attempt_all
-from ._fitting.embedding import SURVEY_STEPS, survey
+from ._fitting.embedding import SURVEY_STEPS, Survey, survey
 from ._fitting.free_run import judge
 from ._fitting.linear import RIVAL, stock_rival
 from ._fitting.refinement import affordable
@@ -258,22 +259,23 @@ RIVAL_STEPS = 200  # fewer cannot tell two forecasters apart
 CLEARLY = 1.2  # times the rival's error
 
 
-def linear_rivalry(model: Model, decoders: dict[str, Decoder], trials: Trials) -> dict[str, float]:
+def _rival_error(found: Survey, held: np.ndarray) -> float:
+    rival = stock_rival(found).fit(found.take(np.flatnonzero(~held)), np.random.default_rng(0))
+    return forecast_error(rival.model, found, held, *RIVAL_EXAM)
+
+
+def linear_rivalry(
+    model: Model, decoders: dict[str, Decoder], trials: Trials, n_jobs: int
+) -> dict[str, float]:
     """The forecast errors of a fitted `model` and of a linear one, or nothing if they cannot be compared."""
     trials = trials.take(trials.spread(SURVEY_STEPS, n_windows=4))
     if len(trials) < RIVAL_STEPS or max(trials.lengths) < 4 * RIVAL.n_lags:
         return {}
     found = survey(decoders, trials)
     held = held_out(found, fold=0)
-
-    def errors() -> dict[str, float]:
-        rival = stock_rival(found).fit(found.take(np.flatnonzero(~held)), np.random.default_rng(0)).model
-        return {
-            "forecast_error": forecast_error(model, found, held, *RIVAL_EXAM),
-            "linear_error": forecast_error(rival, found, held, *RIVAL_EXAM),
-        }
-
-    return next(attempt_all([errors], n_jobs=1)) or {}
+    tasks = [partial(forecast_error, model, found, held, *RIVAL_EXAM), partial(_rival_error, found, held)]
+    own, rival = attempt_all(tasks, n_jobs)
+    return {} if own is None or rival is None else {"forecast_error": own, "linear_error": rival}
 
 
 def rivalry_warning(diagnostics: dict[str, Any]) -> str | None:

@@ -110,7 +110,7 @@ def train(
         fit.states = smoothed_states(fit.model, standard)
     found = _diagnosed(fit, standard, view)
     if not (stop or isinstance(settings, Auto)):
-        found |= linear_rivalry(fit.model, decoders, standard)
+        found |= linear_rivalry(fit.model, decoders, standard, n_jobs)
     found |= {"interrupted": stop == "was interrupted", "broke_down": stop == "broke down"}
     found |= {"pooled": True} if len(groups) > 1 else {}
     fit = units.to_raw(fit, start, fixed)

@@ -160,7 +160,8 @@ def _survivors(begun: list[Sketch], contest: str) -> list[Sketch]:
 
 def run_search(search: Search, rng: np.random.Generator, n_jobs: int) -> Iterator[Fit]:
     """Yield the best candidate so far."""
-    settings, found = search.settings, []
+    settings = search.settings
+    found: list[Candidate] = []
 
     def collect(tasks: list[Any], low: float, high: float) -> Iterator[Fit]:
         for number, candidate in enumerate(attempt_all(tasks, n_jobs), 1):
@@ -171,13 +172,16 @@ def run_search(search: Search, rng: np.random.Generator, n_jobs: int) -> Iterato
     def leader() -> np.ndarray | None:
         return max(found, key=lambda one: one.evidence).sketch if found else None
 
-    def opened(dimensions: list[int]) -> list[Callable[[], Candidate]]:
-        begun = [one for one in attempt_all(search.openings(dimensions, rng), n_jobs) if one]
+    def opened(dimensions: list[int], with_broad: bool = False) -> list[Callable[[], Candidate]]:
+        tasks = [search.broad] * with_broad + search.openings(dimensions, rng)
+        results = list(attempt_all(tasks, n_jobs))
+        found.extend(one for one in results if isinstance(one, Candidate))
+        begun = [one for one in results if isinstance(one, Sketch)]
         return [partial(search.finished, one) for one in _survivors(begun, settings.contest)]
 
     top = min(settings.dimension or 4, search.size)
     first = [top] if settings.dimension else list(range(top, 0, -1))
-    yield from collect(opened(first) + [search.broad] * (not settings.dimension), 0, 0.35)
+    yield from collect(opened(first, with_broad=not settings.dimension), 0, 0.35)
     while (
         not settings.dimension
         and (states := leader()) is not None
@@ -194,8 +198,11 @@ def run_search(search: Search, rng: np.random.Generator, n_jobs: int) -> Iterato
         restarts = [
             partial(search.sketch, one.sketch, one.start, seed)
             for one, seed in zip(parents * len(seeds), seeds)
+            if one.sketch is not None
         ]
         yield from collect(restarts, 0.35, 0.9)
+    if found:  # even if every sketch broke down
+        yield search.choose(found, 0.9)
 
 # %% ../../nbs/39_search.ipynb #ffb7aa52
 def polish(search: Search, fit: Fit, trials: Trials) -> Iterator[Fit]:

@@ -63,7 +63,7 @@ def _iterate(
     return states
 
 # %% ../../nbs/16_shallow.ipynb #e4128a78
-_BLOCK = 24_000  # steps times hinges at once, which stay in the processor's cache
+_BLOCK = 48_000  # steps times hinges at once, which stay in the processor's cache
 
 
 def _outer_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
