@@ -134,6 +134,7 @@ def fit_reservoir(seen: np.ndarray, n_units: int) -> Run:
 def fit_sindy(seen: np.ndarray) -> Run:
     """A sparse polynomial law, from smoothed derivatives. Time is counted in radians of the main period."""
     step = 2 * np.pi / STEPS_PER_PERIOD
+    # The best of 32 combinations of window, threshold and degree on our tuning flows.
     derivative = pysindy.SmoothedFiniteDifference(smoother_kws={"window_length": 7})
     model = pysindy.SINDy(pysindy.STLSQ(threshold=0.05), pysindy.PolynomialLibrary(2), derivative)
     model.fit(seen, t=step)
