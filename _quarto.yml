@@ -1,6 +1,15 @@
+# The site is rendered from the top of the repository, so links between the book and the manual work as they are.
 project:
   type: website
   output-dir: _docs
+  render:
+    - nbs/index.ipynb # first, so that the site's own address leads to it
+    - nbs/*.ipynb
+    - nbs/reference/*.ipynb
+    - nbs/internals/*.ipynb
+    - docs/*.md
+    - README.md
+    - CONTRIBUTING.md
 
 format:
   html:
@@ -13,210 +22,91 @@ website:
   page-navigation: true
   sidebar:
     style: floating
+    collapse-level: 1
     contents:
-      - index.ipynb
-      - section: Data
+      - section: Start
         contents:
-          - 01_systems.ipynb
-          - 02_layouts.ipynb
-          - 02a_neighbours.ipynb
-          - 02b_frames.ipynb
-          - 03_trials.ipynb
-          - 03a_times.ipynb
-          - 03b_indexes.ipynb
-          - 03c_alignment.ipynb
-          - 03d_gathering.ipynb
-          - 03e_labelling.ipynb
-      - section: Files
+          - nbs/index.ipynb
+          - README.md
+      - section: Use
         contents:
-          - 03f_request.ipynb
-          - 03g_exposures.ipynb
-          - 04_arrays.ipynb
-          - 04a_compression.ipynb
-          - 04b_rows.ipynb
-          - 04c_spelling.ipynb
-          - 04d_dates.ipynb
-          - 04e_headers.ipynb
-          - 04f_columns.ipynb
-          - 04g_blocks.ipynb
-          - 04h_tables.ipynb
-          - 04i_cells.ipynb
-          - 04j_variables.ipynb
-          - 04k_axes.ipynb
-          - 04l_matlab.ipynb
-          - 04m_stores.ipynb
-          - 04n_streams.ipynb
-          - 04o_signals.ipynb
-          - 04p_aligning.ipynb
-          - 04q_edf.ipynb
-          - 04r_nwb.ipynb
-          - 04s_arranging.ipynb
-          - 04t_events.ipynb
-          - 04u_formats.ipynb
-          - 05_reading.ipynb
-      - section: Recordings
+          - nbs/01_first_fit.ipynb
+          - nbs/02_several_kinds.ipynb
+          - nbs/03_trust.ipynb
+          - nbs/04_a_fit_that_fails.ipynb
+          - nbs/05_what_it_found.ipynb
+          - nbs/06_inputs_trials_subjects.ipynb
+          - nbs/07_a_real_recording.ipynb
+      - section: Understand
         contents:
-          - 05a_writing.ipynb
-          - 06_datasets.ipynb
-          - 07_limits.ipynb
-          - 07a_memory.ipynb
-          - 07b_strays.ipynb
-          - 08_recordings.ipynb
-      - section: Model
+          - nbs/10_plrnn.ipynb
+          - nbs/11_decoders.ipynb
+          - nbs/12_second_modality.ipynb
+          - nbs/13_symbols.ipynb
+          - nbs/20_kalman.ipynb
+          - nbs/21_estep.ipynb
+          - nbs/22_elbo.ipynb
+          - nbs/23_mstep.ipynb
+          - nbs/24_paper_em.ipynb
+          - nbs/25_encoder.ipynb
+          - nbs/26_vi.ipynb
+          - nbs/30_why_they_miss.ipynb
+          - nbs/31_embedding.ipynb
+          - nbs/32_field.ipynb
+          - nbs/33_gauss_newton.ipynb
+          - nbs/34_joint_fit.ipynb
+          - nbs/35_free_run.ipynb
+          - nbs/36_search.ipynb
+          - nbs/40_shallow.ipynb
+          - nbs/41_teacher_forcing.ipynb
+          - nbs/42_selection.ipynb
+          - nbs/43_auto.ipynb
+          - nbs/50_lyapunov.ipynb
+          - nbs/51_orbits.ipynb
+          - nbs/52_attractors.ipynb
+      - section: Evidence
         contents:
-          - 09_dynamics.ipynb
-          - 10_plrnn.ipynb
-          - 11_decoder.ipynb
-          - 12_continuous.ipynb
-          - 12a_student.ipynb
-          - 12b_haemodynamic.ipynb
-          - 13_labels.ipynb
-          - 14_counts.ipynb
-          - 15_families.ipynb
-          - 16_shallow.ipynb
-          - 17_blending.ipynb
-      - section: Numerics
-        contents:
-          - 20_products.ipynb
-          - 20a_compiling.ipynb
-          - 20b_threads.ipynb
-          - 20c_progress.ipynb
-          - 20d_unrolling.ipynb
-          - 20e_large_blocks.ipynb
-          - 21_tridiagonal.ipynb
-          - 22_moments.ipynb
-          - 23_distances.ipynb
-      - section: EM
-        contents:
-          - 30_estep.ipynb
-          - 30a_filter.ipynb
-          - 30b_particles.ipynb
-          - 30c_blockwise.ipynb
-          - 31_mstep.ipynb
-          - 32_settings.ipynb
-          - 33_paper_em.ipynb
-      - section: The default fit
-        contents:
-          - 34_embedding.ipynb
-          - 35_field.ipynb
-          - 36_sketch.ipynb
-          - 36a_innovations.ipynb
-          - 37_broad.ipynb
-          - 38_judge.ipynb
-          - 39_search.ipynb
-          - 39a_inputs.ipynb
-      - section: VI and prediction
-        contents:
-          - 40_autograd.ipynb
-          - 41_encoder.ipynb
-          - 41a_convolutional.ipynb
-          - 42_vi.ipynb
-          - 43_prediction.ipynb
-          - 43a_memory.ipynb
-      - section: Estimator
-        contents:
-          - 44_archive.ipynb
-          - 45_checks.ipynb
-          - 45a_screening.ipynb
-          - 45b_fitted.ipynb
-          - 45c_online.ipynb
-          - 45d_grouping.ipynb
-          - 46_predictor.ipynb
-          - 46a_display.ipynb
-          - 46b_training.ipynb
-          - 46c_warm_start.ipynb
-          - 47_estimator.ipynb
-      - section: The automatic fit
-        contents:
-          - 48_refinement.ipynb
-          - 49_linear.ipynb
-          - 50_autoregression.ipynb
-          - 51_polynomial.ipynb
-          - 52_distillation.ipynb
-          - 53_small.ipynb
-          - 54_teacher_forcing.ipynb
-          - 55_wide.ipynb
-          - 56_selection.ipynb
-          - 57_finishing.ipynb
-          - 57a_law.ipynb
-          - 58_standings.ipynb
-          - 59_auto.ipynb
-          - 59a_forced_elbo.ipynb
-          - 59b_sleep.ipynb
-          - 59c_scratch.ipynb
-      - section: Studies
-        contents:
-          - 59d_matching.ipynb
-          - 59e_analogues.ipynb
-          - 59f_stand_ins.ipynb
-          - 59fa_cleaning.ipynb
-          - 59g_own_decoders.ipynb
-          - 59h_joining.ipynb
-          - 59i_resuming.ipynb
-          - 59j_rematch.ipynb
-          - 59k_resuming_vi.ipynb
-      - section: Insight
-        contents:
-          - 59l_conditions.ipynb
-          - 60_lyapunov.ipynb
-          - 61_orbits.ipynb
-          - 62_attractors.ipynb
-          - 62a_bifurcation.ipynb
-          - 62b_flows.ipynb
-          - 62c_shares.ipynb
-          - 63_analysis.ipynb
-          - 64_metrics.ipynb
-          - 65_plots.ipynb
-          - 66_baselines.ipynb
-          - 66a_backtest.ipynb
-          - 67_assessment.ipynb
-          - 67a_verdict.ipynb
-      - section: Reports
-        contents:
-          - 67b_contributions.ipynb
-          - 67c_tables.ipynb
-          - 67d_runs.ipynb
-          - 67e_uses.ipynb
-          - 67f_figures.ipynb
-          - 67g_dynamics.ipynb
-          - 67h_page.ipynb
-          - 67i_making.ipynb
-          - 67j_plans.ipynb
-          - 67k_families.ipynb
-          - 67l_clocks.ipynb
-          - 67m_guessing.ipynb
-          - 67n_jobs.ipynb
-          - 68_report.ipynb
-          - 69_package.ipynb
-      - section: Protocols
-        contents:
-          - 70_sweeps.ipynb
-          - 70a_keys.ipynb
-          - 70b_workers.ipynb
-          - 71_experiments.ipynb
-          - 72_fmri.ipynb
-          - 73_parameters.ipynb
-      - section: The command line
-        contents:
-          - 73a_advice.ipynb
-          - 74_command.ipynb
-      - section: Experiments
-        contents:
-          - 79_recordings.ipynb
-          - 80_lorenz.ipynb
-          - 81_fit_your_data.ipynb
-          - 82_ablation.ipynb
-          - 83_noisy_lorenz.ipynb
-          - 83a_reproduction.ipynb
-          - 84_incomplete_lorenz.ipynb
-          - 85_noise_levels.ipynb
-          - 86_families.ipynb
-          - 86a_vi_from_scratch.ipynb
-          - 86b_many_subjects.ipynb
-          - 87_other_systems.ipynb
-          - 88_fmri_prediction.ipynb
-          - 89_fmri_dynamics.ipynb
-          - 89a_second_modality.ipynb
-      - 90_reference.ipynb
+          - nbs/79_recordings.ipynb
+          - nbs/80_lorenz.ipynb
+          - nbs/81_fit_your_data.ipynb
+          - nbs/82_ablation.ipynb
+          - nbs/83_noisy_lorenz.ipynb
+          - nbs/83a_reproduction.ipynb
+          - nbs/84_incomplete_lorenz.ipynb
+          - nbs/85_noise_levels.ipynb
+          - nbs/86_families.ipynb
+          - nbs/86a_vi_from_scratch.ipynb
+          - nbs/86b_many_subjects.ipynb
+          - nbs/87_other_systems.ipynb
+          - nbs/88_fmri_prediction.ipynb
+          - nbs/89_fmri_dynamics.ipynb
+          - nbs/89a_second_modality.ipynb
       - section: Manual
-        contents: "docs/*.md"
+        contents:
+          - docs/guide.md
+          - docs/studies.md
+          - docs/command.md
+          - docs/reading.md
+          - docs/data.md
+          - docs/results.md
+          - docs/format.md
+          - CONTRIBUTING.md
+      - section: Reference
+        contents:
+          - nbs/90_reference.ipynb
+          - nbs/reference/mmplrnn.ipynb
+          - nbs/reference/analysis.ipynb
+          - nbs/reference/metrics.ipynb
+          - nbs/reference/plots.ipynb
+          - nbs/reference/decoders.ipynb
+          - nbs/reference/settings.ipynb
+          - nbs/reference/report.ipynb
+          - nbs/reference/baselines.ipynb
+          - nbs/reference/systems.ipynb
+          - nbs/reference/datasets.ipynb
+          - nbs/reference/sweeps.ipynb
+          - nbs/reference/experiments.ipynb
+          - nbs/reference/fmri.ipynb
+          - nbs/reference/parameters.ipynb
+      - section: Internals
+        contents: nbs/internals/*.ipynb

@@ -6,6 +6,7 @@ Each part writes `out/PART.csv`, and a stopped run resumes.
 import argparse
 import re
 import warnings
+from collections.abc import Callable
 from tempfile import TemporaryDirectory
 
 import numpy as np
@@ -15,6 +16,7 @@ from mmplrnn import MMPLRNN, systems
 from mmplrnn.datasets import load_recording
 from mmplrnn.experiments import run_or_read
 from mmplrnn.report import write_report
+from mmplrnn.sweeps import _Grid
 
 Row = dict[str, float | int | str | bool]
 Trial = dict[str, np.ndarray]
@@ -108,7 +110,7 @@ def main() -> None:
     def seeds(count: int) -> dict[str, range]:
         return {"seed": range(arguments.first_seed, arguments.first_seed + count)}
 
-    parts = {
+    parts: dict[str, tuple[Callable[..., object], _Grid]] = {
         "coverage": (
             simulated_coverage,
             [

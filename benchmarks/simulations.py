@@ -7,6 +7,7 @@ Each part writes `out/auto_PART.csv`, and a stopped run resumes. The parts "zoo"
 import argparse
 import json
 import sys
+from collections.abc import Callable
 from importlib.resources import files
 from unittest.mock import MagicMock
 
@@ -16,6 +17,7 @@ from scipy.integrate import odeint
 
 from mmplrnn import MMPLRNN, analysis, datasets, fmri, metrics
 from mmplrnn.experiments import run_case, run_or_read
+from mmplrnn.sweeps import _Grid
 
 Row = dict[str, float | int | str]
 
@@ -96,7 +98,7 @@ def main() -> None:
     arguments = parser.parse_args()
     auto, subjects = {"n_latent": "auto"}, {"subject": range(26)}
     both = {"n_latent": ["auto", 15]}
-    parts = {
+    parts: dict[str, Callable[[], tuple[Callable[..., object], _Grid]]] = {
         "systems": lambda: (
             run_case,
             {"case": ["lorenz", "rossler", "van_der_pol"], "seed": range(10)} | auto,

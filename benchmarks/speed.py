@@ -23,7 +23,7 @@ from threadpoolctl import threadpool_limits
 
 from mmplrnn import MMPLRNN, analysis, metrics
 from mmplrnn._checks import prepare
-from mmplrnn._fitting.em import Climb, Size, random_model
+from mmplrnn._fitting.em import EMState, Size, random_model
 from mmplrnn._linalg.threads import keep_memory_at_hand
 from mmplrnn.settings import VI
 from mmplrnn.systems import lorenz
@@ -69,7 +69,7 @@ def problem(n_steps: int = 1000, size: int = 15, n_channels: int = 3) -> tuple[A
 def iteration(n_steps: int = 1000, size: int = 15, n_channels: int = 3) -> Callable[[], Any]:
     """One EM iteration: E-step, M-step and ELBO."""
     keep_memory_at_hand()  # as every fit does
-    return Climb(*problem(n_steps, size, n_channels), np.zeros((n_steps, size)), 1.0).step
+    return EMState(*problem(n_steps, size, n_channels), np.zeros((n_steps, size)), 1.0).step
 
 
 def default_fit(n_steps: int = 1000, n_latent: int | str = 15, **options: Any) -> Callable[[], MMPLRNN]:
@@ -116,7 +116,7 @@ def families() -> None:
         data = {"x": recording.observed, "y": channels[family]}
         decoders, _, trials = prepare({"x": "gaussian", "y": family}, data, None)
         model = random_model(decoders, trials, 15, np.random.default_rng(0))
-        return Climb(model, trials, np.zeros((len(trials), 15)), 1.0).step
+        return EMState(model, trials, np.zeros((len(trials), 15)), 1.0).step
 
     keep_memory_at_hand()
     for family in list(channels)[1:]:

@@ -10,7 +10,7 @@ from mmplrnn import PLRNN, ShallowPLRNN
 from mmplrnn._checks import diagnose, explain_choice, prepare, rivalry_warning
 from mmplrnn._fitting import finishing
 from mmplrnn._fitting.em import Size
-from mmplrnn._fitting.free_run import Verdict, judge
+from mmplrnn._fitting.free_run import FreeRun, run_free
 from mmplrnn._fitting.refinement import Estimate, linear_map
 from mmplrnn._fitting.search import Candidate, Search
 from mmplrnn._fitting.selection import Likeness, held_out
@@ -27,7 +27,7 @@ def trials_of(*lengths):
 
 
 def candidate(evidence=0, mismatch=1, drift=0):
-    return Candidate("free", object(), WAVE, evidence, Verdict(mismatch, 1, mismatch == np.inf), drift)
+    return Candidate("free", object(), WAVE, evidence, FreeRun(mismatch, 1, mismatch == np.inf), drift)
 
 
 @pytest.mark.parametrize(
@@ -154,9 +154,9 @@ def test_a_run_that_escapes_slowly_or_from_a_later_state_has_diverged():
     no_inputs = np.zeros((200, 0))
     slow = PLRNN([1], [[0]], [0.005])
     bistable = ShallowPLRNN([[0.5]], [[2]], [[1]], [-0.5], [0])
-    assert judge(slow, WAVE, WAVE, no_inputs).diverged
-    assert judge(bistable, np.linspace(0, 1, 200)[:, None], WAVE, no_inputs).diverged
-    assert not judge(bistable, np.linspace(0, 0.6, 200)[:, None], WAVE, no_inputs).diverged
+    assert run_free(slow, WAVE, WAVE, no_inputs).diverged
+    assert run_free(bistable, np.linspace(0, 1, 200)[:, None], WAVE, no_inputs).diverged
+    assert not run_free(bistable, np.linspace(0, 0.6, 200)[:, None], WAVE, no_inputs).diverged
 
 
 @pytest.mark.parametrize(

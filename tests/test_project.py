@@ -1,9 +1,10 @@
 """The modules, the book and the manual."""
 
-import inspect
 import json
 import re
-from importlib import import_module
+import shutil
+import subprocess
+import sys
 
 import pytest
 from conftest import ROOT
@@ -11,8 +12,9 @@ from conftest import ROOT
 import mmplrnn
 
 NOTEBOOKS = {
-    path.name: json.loads(path.read_text(encoding="utf-8"))["cells"]
-    for path in sorted(ROOT.glob("nbs/*.ipynb"))
+    path.relative_to(ROOT / "nbs").as_posix(): json.loads(path.read_text(encoding="utf-8"))["cells"]
+    for folder in ("nbs", "nbs/internals", "nbs/reference")
+    for path in sorted(ROOT.glob(f"{folder}/*.ipynb"))
 }
 
 
@@ -20,7 +22,9 @@ def text(name, kind):
     return "\n".join("".join(cell["source"]) for cell in NOTEBOOKS[name] if cell["cell_type"] == kind)
 
 
-MODULES = [module for name in NOTEBOOKS for module in re.findall(r"default_exp ([\w.]+)", text(name, "code"))]
+MODULES = [
+    module for name in NOTEBOOKS for module in re.findall(r"default_exp: ([\w.]+)", text(name, "code"))
+]
 
 
 def test_every_module_has_its_notebook():
@@ -30,39 +34,56 @@ def test_every_module_has_its_notebook():
     assert {".".join(file.with_suffix("").parts) for file in files} == {*MODULES, "_modidx"}
 
 
-def test_experiment_notebooks_use_public_names_only():
-    experiments = [name for name in NOTEBOOKS if "79" <= name < "90"]
-    assert experiments
-    assert [name for name in experiments if re.search(r"mmplrnn[\w.]*\._", text(name, "code"))] == []
+def test_directives_are_yaml_so_that_quarto_reads_them():
+    lines = [line for name in NOTEBOOKS for line in text(name, "code").splitlines() if line.startswith("#|")]
+    assert lines
+    assert [line for line in lines if not re.fullmatch(r"#\| \w+: \S+", line)] == []
 
 
-def test_every_public_name_is_in_the_reference():
-    outputs = [output for cell in NOTEBOOKS["90_reference.ipynb"] for output in cell.get("outputs", [])]
-    page = "".join(outputs[0]["data"]["text/markdown"])
+def test_tutorials_and_experiments_use_public_names_only():
+    chapters = [name for name in NOTEBOOKS if name < "10" or "79" <= name < "90"]
+    assert chapters
+    assert [name for name in chapters if re.search(r"\._[a-z]|#\| export", text(name, "code"))] == []
+
+
+def test_every_public_module_is_listed():
     public = [name.removesuffix(".__init__") for name in MODULES if not re.search(r"\b_[a-z]|^__", name)]
     assert sorted(public) == sorted(mmplrnn._MODULES)
-    for module in [mmplrnn, *(import_module(f"mmplrnn.{name}") for name in public)]:
-        for name in module.__all__:
-            value = getattr(module, name)
-            assert f"**`{name}`**" in page
-            assert not callable(value) or inspect.cleandoc(value.__doc__) in page, name
+
+
+def test_a_notebook_that_exports_code_checks_some():
+    for name, cells in NOTEBOOKS.items():
+        sources = ["".join(cell["source"]) for cell in cells if cell["cell_type"] == "code"]
+        examples = [source for source in sources if not source.startswith("#| export")]
+        assert examples == sources or any("assert" in source for source in examples), name
+
+
+def test_a_chapter_on_the_method_ends_with_exercises_and_sources():
+    for name in (name for name in NOTEBOOKS if "10" <= name < "79"):
+        ending = "".join(NOTEBOOKS[name][-1]["source"])
+        assert "**Exercise" in ending and "**Source" in ending, name
 
 
 def test_the_sidebar_and_the_index_follow_the_reading_order():
     chapters = [name for name in NOTEBOOKS if name[0].isdigit()]
-    assert re.findall(r"\w+\.ipynb", (ROOT / "_quarto.yml").read_text()) == ["index.ipynb", *chapters]
-    assert all(name in text("index.ipynb", "markdown") for name in chapters)
+    assert re.findall(r"- nbs/(\w+\.ipynb)", (ROOT / "_quarto.yml").read_text()) == ["index.ipynb", *chapters]
+    contents = text("index.ipynb", "markdown") + text("90_reference.ipynb", "markdown")
+    assert [name for name in NOTEBOOKS if f"({name})" not in contents] == ["index.ipynb"]
 
 
-def test_links_lead_somewhere():
-    pages = {path: path.read_text(encoding="utf-8") for path in [*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")]}
-    pages |= {ROOT / "nbs" / name: text(name, "markdown") for name in NOTEBOOKS}
-    for path, content in pages.items():
-        for target in re.findall(r"\]\((?!http)([\w./-]+\.\w+)[#)]", content):
-            assert (path.parent / target).exists(), (path.name, target)
+def test_rendering_the_book_names_each_broken_link(tmp_path):
+    shutil.copytree(ROOT / "tools", tmp_path / "tools")
+    sidebar = [{"section": "All", "contents": "*.md"}]
+    (tmp_path / "_quarto.yml").write_text(json.dumps({"website": {"sidebar": {"contents": sidebar}}}))
+    (tmp_path / "a.md").write_text("# A\n[good](b.md#is-it-here) [bad](b.md#gone) [lost](c.md) ![](no.png)")
+    (tmp_path / "b.md").write_text("# B\n## Is it `here`?")
+    result = subprocess.run([sys.executable, tmp_path / "tools/book.py"], capture_output=True, text=True)
+    assert result.returncode == 1
+    assert result.stderr.splitlines()[-3:] == ["a.md: b.md#gone", "a.md: c.md", "a.md: no.png"]
+    assert "is-it-here" not in result.stderr
 
 
-@pytest.mark.parametrize("name", NOTEBOOKS)
+@pytest.mark.parametrize("name", [name for name in NOTEBOOKS if text(name, "code")])
 def test_a_saved_page_shows_outputs_and_no_warning(name):
     outputs = [output for cell in NOTEBOOKS[name] for output in cell.get("outputs", [])]
     assert outputs

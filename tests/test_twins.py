@@ -45,9 +45,9 @@ def test_the_smoothers_sweeps(size, n_steps):
 @pytest.mark.parametrize("size", [1, 3, 7])
 def test_the_gradient_of_a_chain(size):
     rng = np.random.default_rng(size)
-    force, jacobian = rng.normal(size=(9, size)), rng.normal(size=(9, size, size))
+    weighted, jacobian = rng.normal(size=(9, size)), rng.normal(size=(9, size, size))
     later = 1.0 * (np.arange(9) % 5 > 0)
-    assert_agree(smoother._carry_back, smoother._carry_back.__wrapped__, force, jacobian, later, -force)
+    assert_agree(smoother._carry_back, smoother._carry_back.__wrapped__, weighted, jacobian, later, -weighted)
 
 
 @pytest.mark.parametrize("size, n_parameters", [(1, 3), (3, 16), (4, 70), (8, 33)])
@@ -62,13 +62,13 @@ def test_the_filtered_curvature(size, n_parameters, monkeypatch):
     local = gauss_newton._Local(
         jacobian, None, information, None, chain.factor(jacobian.copy(), information.copy())
     )
-    landscape = gauss_newton._Landscape({}, trials, chain)
+    objective = gauss_newton._JointObjective({}, trials, chain)
 
-    tuned = landscape.schur(local, sensitivity.copy())
+    tuned = objective.schur(local, sensitivity.copy())
     monkeypatch.setattr(innovations, "_gains", innovations._gains.__wrapped__)
-    half_plain = landscape.schur(local, sensitivity.copy())
+    half_plain = objective.schur(local, sensitivity.copy())
     monkeypatch.setattr(gauss_newton, "LARGEST_FILTERED", 0)
-    plain = landscape.schur(local, sensitivity.copy())
+    plain = objective.schur(local, sensitivity.copy())
     for found in (tuned, half_plain):
         np.testing.assert_allclose(found, plain, atol=1e-4 * np.abs(plain).max())
 

@@ -6,9 +6,8 @@
 __all__ = ['PLRNN']
 
 # %% ../../nbs/10_plrnn.ipynb #ae7aeb60
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .._data.checks import checked
 from .._linalg.compiling import lean_kernel
@@ -47,9 +46,45 @@ def _iterate(A: np.ndarray, W: np.ndarray, h: np.ndarray, start: np.ndarray, dri
 
 # %% ../../nbs/10_plrnn.ipynb #b84528f4
 class PLRNN(Dynamics):
-    """Eq. 1: `A` (M,), `W` (M, M), `h` (M,), and optionally `F` (M, K), `Sigma` (M,) and `mu0` (M,)."""
+    """The paper's Eq. 1: the map z ↦ A z + W relu(z) + h + F s, with independent noise of variances Sigma.
 
-    def __init__(self, A: Any, W: Any, h: Any, F: Any = None, Sigma: Any = None, mu0: Any = None) -> None:
+    Parameters
+    ----------
+    A : array (M,)
+        Each unit's effect on itself. A diagonal matrix will do too.
+    W : array (M, M)
+        The effect of each unit's positive part on the others. Its diagonal is zero.
+    h : array (M,)
+        The bias.
+    F : array (M, K), optional
+        The effect of K inputs. By default there are none.
+    Sigma : array (M,) or float, optional
+        The variance of each unit's noise. By default there is no noise.
+    mu0 : array (M,), optional
+        Where a run starts. By default, at zero.
+
+    Raises
+    ------
+    ValueError
+        If a shape does not fit, an entry is not finite, `W` has a diagonal, or a variance is negative.
+
+    Examples
+    --------
+    >>> from mmplrnn import PLRNN
+    >>> switch = PLRNN(A=[0.5, 0.5], W=[[0, -1], [-1, 0]], h=[1, 1])  # two units that inhibit each other
+    >>> switch.simulate(100, start=[1, 0])[-1].round(3).tolist()
+    [2.0, -2.0]
+    """
+
+    def __init__(
+        self,
+        A: ArrayLike,
+        W: ArrayLike,
+        h: ArrayLike,
+        F: ArrayLike | None = None,
+        Sigma: ArrayLike | None = None,
+        mu0: ArrayLike | None = None,
+    ) -> None:
         size = len(np.atleast_1d(A))
         self.A, self.W, self.h = (
             checked("A", A, (size,)),

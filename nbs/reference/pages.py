@@ -1,0 +1,66 @@
+"""Turn the docstrings of a public module into its page of the reference."""
+
+import inspect
+from collections.abc import Callable, Iterator
+from importlib import import_module
+
+from numpydoc.docscrape import NumpyDocString, Parameter
+
+from mmplrnn.decoders import Decoder
+
+LISTS = ("Parameters", "Returns", "Yields", "Attributes", "Raises", "Warns")
+
+
+def members(kind: type) -> Iterator[tuple[str, Callable[..., object] | property]]:
+    """Public methods and properties. Those of `Decoder` are listed once, under its own name."""
+    if issubclass(kind, Decoder) and kind is not Decoder:
+        return
+    own = [owner for owner in kind.__mro__ if owner.__module__.startswith("mmplrnn")]
+    for name in sorted({name for owner in own for name in vars(owner)}):
+        value = inspect.getattr_static(kind, name)
+        if not name.startswith(("_", "set_")) and (inspect.isfunction(value) or isinstance(value, property)):
+            yield name, value
+
+
+def entries(module_name: str) -> Iterator[tuple[str, object]]:
+    """Each public name of a module, with its value. A class is followed by its members."""
+    module = import_module(module_name)
+    for name in module.__all__:
+        value = getattr(module, name)
+        yield name, value
+        if inspect.isclass(value):
+            yield from ((f"{name}.{member}", part) for member, part in members(value))
+
+
+def arguments(value: object) -> list[inspect.Parameter] | None:
+    """What a function or class takes, or None if it is not meant to be called."""
+    if not callable(value) or (inspect.isclass(value) and issubclass(value, list | Warning)):
+        return None
+    return [one for one in inspect.signature(value).parameters.values() if one.name != "self"]
+
+
+def _item(one: Parameter) -> str:
+    head = [f"`{one.name}`" if one.name else "", f"*{one.type}*" if one.type else ""]
+    return f"- {', '.join(filter(None, head))}. {' '.join(line.strip() for line in one.desc)}".rstrip()
+
+
+def _paragraphs(name: str, value: object) -> Iterator[str]:
+    yield f"{'###' if '.' in name else '##'} {name}"
+    if isinstance(value, tuple | dict):
+        yield f"Holds {', '.join(f'`{one!r}`' for one in value)}."
+        return
+    if (taken := arguments(value)) is not None:
+        signature = inspect.Signature([one.replace(annotation=one.empty) for one in taken])
+        yield f"`{name.rpartition('.')[2]}{signature}`"
+    doc = NumpyDocString(inspect.getdoc(value))
+    yield "\n".join([*doc["Summary"], "", *doc["Extended Summary"], "", *doc["Notes"]]).strip()
+    for section in filter(doc.get, LISTS):
+        yield f"**{section}**"
+        yield "\n".join(map(_item, doc[section]))
+    if doc["Examples"]:
+        yield "\n".join(["```python", *doc["Examples"], "```"])
+
+
+def page(module_name: str) -> str:
+    """The page, in Markdown."""
+    return "\n\n".join(text for entry in entries(module_name) for text in _paragraphs(*entry))
