@@ -217,10 +217,10 @@ def test_a_collapse_and_a_divergence_are_reported():
 
 
 def test_an_interrupt_keeps_the_best_model(cycle, monkeypatch):
-    def interrupt(self):
+    def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(search.Search, "broad", interrupt)
+    monkeypatch.setattr(search, "_restarts", interrupt)
     with pytest.warns(FitWarning, match="interrupted"):
         model = fit({"x": "gaussian"}, {"x": cycle.observed})
     assert np.mean((model.predict({"x": cycle.observed})["x"] - cycle.clean) ** 2) < 0.02

@@ -66,7 +66,8 @@ def test_a_chapter_on_the_method_ends_with_exercises_and_sources():
 
 def test_the_sidebar_and_the_index_follow_the_reading_order():
     chapters = [name for name in NOTEBOOKS if name[0].isdigit()]
-    assert re.findall(r"- nbs/(\w+\.ipynb)", (ROOT / "_quarto.yml").read_text()) == ["index.ipynb", *chapters]
+    sidebar = (ROOT / "_quarto.yml").read_text().partition("sidebar:")[2]
+    assert re.findall(r"- nbs/(\w+\.ipynb)", sidebar) == ["index.ipynb", *chapters]
     contents = text("index.ipynb", "markdown") + text("90_reference.ipynb", "markdown")
     assert [name for name in NOTEBOOKS if f"({name})" not in contents] == ["index.ipynb"]
 

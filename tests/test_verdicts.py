@@ -227,7 +227,7 @@ def stop_fits_of(n_steps, error, monkeypatch):
     original = search.Search.choose
 
     def choose(self, candidates, done):
-        if len(self.view) == n_steps and len(candidates) > 1:
+        if len(self.view) == n_steps and len(candidates) > 2:  # the first choice is between two
             raise error
         return original(self, candidates, done)
 
