@@ -1188,6 +1188,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                               'mmplrnn/_fitting/selection.py'),
                                             'mmplrnn._fitting.selection.drift_error': ( 'selection.html#drift_error',
                                                                                         'mmplrnn/_fitting/selection.py'),
+                                            'mmplrnn._fitting.selection.drifts': ('selection.html#drifts', 'mmplrnn/_fitting/selection.py'),
                                             'mmplrnn._fitting.selection.expected': ( 'selection.html#expected',
                                                                                      'mmplrnn/_fitting/selection.py'),
                                             'mmplrnn._fitting.selection.forecast_error': ( 'selection.html#forecast_error',

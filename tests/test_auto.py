@@ -88,6 +88,15 @@ def test_filtered_noise_gets_a_faithful_linear_model_and_no_warning():
     assert metrics.forecast_mse(model, {"x": x}, "x", 1000, 1, stride=10)[0] < 1.3  # the truth scores 1
 
 
+def test_a_growing_season_gets_a_model_that_can_follow_it():
+    steps = np.arange(130)
+    season = 1 + 0.5 * np.sin(np.pi * steps / 2 + 1) + np.random.default_rng(0).normal(0, 0.04, 130)
+    x = np.exp(steps / 65) * season
+    model = fit({"x": "gaussian"}, {"x": x[:90]})
+    assert model.dynamics_.n_hidden == 0
+    assert model.forecast({"x": x[:126]}, 4)["x"].mean() == pytest.approx(x[126:].mean(), rel=0.2)
+
+
 @pytest.mark.parametrize("n_latent, n_hidden", [(3, 0), (2, 5), (5, 40), ("auto", 0)])
 def test_given_sizes_are_kept_exactly(cycle, n_latent, n_hidden):
     dynamics = fit({"x": "gaussian"}, {"x": cycle.observed}, n_latent=n_latent, n_hidden=n_hidden).dynamics_

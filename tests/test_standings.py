@@ -107,6 +107,14 @@ def test_hinges_must_earn_their_place(hinged, wins, matters, finalist):
     assert hinged in standings.finalists(3, hinges_asked=True)
 
 
+@pytest.mark.parametrize(("error", "wins"), [(0, False), (-0.5, False), (-1.5, True)])
+def test_on_a_trend_hinges_must_predict_far_better(error, wins):
+    standings = standings_of(entry(LINEAR), entry(Wide(4), error, geometry=-3))
+    assert standings.hinges_win()
+    standings.drifting = True
+    assert standings.hinges_win() == wins
+
+
 def test_one_shape_is_enough_for_hinges_to_matter():
     assert standings_of(entry(LINEAR), entry(Wide(4)), entry(Wide(8), geometry=-1)).hinges_matter()
 

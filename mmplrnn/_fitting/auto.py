@@ -24,7 +24,7 @@ from .finishing import blends, bounded, finished
 from .law import ASTRAY, find_law, quick_model, run_mismatch
 from .linear import Damped, Smoothed, shortlist, stock_rival
 from .refinement import MOST_STEPS, Estimate, Recipe, smoothed_states
-from .selection import N_FOLDS, Yardstick, cross_modal_error, forecast_error, held_out
+from .selection import N_FOLDS, Yardstick, cross_modal_error, drifts, forecast_error, held_out
 from .small import Polynomial, Small
 from .standings import CLOSE, Entry, Marks, Result, Standings, untested_row
 from .wide import LONG, Wide
@@ -113,7 +113,7 @@ class Contest:
         self.rng, self.n_jobs = rng, n_jobs
         self.yardstick, self.long = Yardstick(survey), len(survey.trials) >= LONG
         self.n_folds, margin = rounds_and_margin(survey)
-        self.standings = Standings(margin=margin)
+        self.standings = Standings(margin, drifts(survey))
         self.short = settings.contest == "short"
 
     def _results(self, recipes: list[Recipe], fold: int) -> Iterator[list[Result]]:

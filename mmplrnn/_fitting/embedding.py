@@ -52,7 +52,7 @@ def standardised(decoder: Decoder, y: np.ndarray) -> np.ndarray:
     return columns[:, varies] / (np.linalg.norm(spread) if decoder.kind == "labels" else spread[varies])
 
 
-N_WORSE = 3  # wider kernels in a row that do worse, after which none will do better
+N_WORSE = 3  # wider kernels in a row that do worse; any that then did better would smooth a season away
 
 
 def best_width(columns: np.ndarray, trials: Trials) -> float:

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['DIMENSION_CHARGE', 'EVIDENCE_WEIGHT', 'MOST_HANDICAP', 'UNTUNED_LEAD', 'QUICK_TRUST', 'CONTENDING', 'SHAPED', 'CLOSE',
-           'Marks', 'Result', 'Entry', 'untested_row', 'Standings']
+           'TREND_LEAD', 'Marks', 'Result', 'Entry', 'untested_row', 'Standings']
 
 # %% ../../nbs/internals/58_standings.ipynb #0c1a9e23
 from dataclasses import dataclass
@@ -105,6 +105,7 @@ QUICK_TRUST = 0.5  # in a quick fit's free run, which the choice among a full fi
 CONTENDING = 1.0  # a recipe that costs this much more than the best is dropped
 SHAPED = 0.7  # nats better than a blob; runs of filtered noise reach about 0.3 by chance
 CLOSE = 0.4  # a full fit can make up this much of a quick fit's cost
+TREND_LEAD = 1.0  # in the log error; hinges that merely trace a trend lead by up to 0.2
 
 
 def _peers(ranked: list[Entry]) -> list[Entry]:
@@ -113,11 +114,11 @@ def _peers(ranked: list[Entry]) -> list[Entry]:
 
 
 class Standings:
-    """The `entries` so far. A lead smaller than the `margin` may be chance."""
+    """The `entries` so far. A lead smaller than the `margin` may be chance. A `drifting` recording has a trend."""
 
-    def __init__(self, margin: float) -> None:
+    def __init__(self, margin: float, drifting: bool = False) -> None:
         self.entries: list[Entry] = []
-        self.margin = margin
+        self.margin, self.drifting = margin, drifting
 
     def likeliest(self, recipe: type[Recipe]) -> Entry | None:
         """The entry of this class with the best evidence."""
@@ -180,7 +181,8 @@ class Standings:
 
     def _ahead(self, entry: Entry, rival: Entry, by: float) -> bool:
         own, other = entry.marks, rival.marks
-        return bool(own.cost < other.cost - by and own.error < other.error + self.margin)
+        slack = -TREND_LEAD if self.drifting else self.margin
+        return bool(own.cost < other.cost - by and own.error < other.error + slack)
 
     def clear_leader(self) -> Entry | None:
         """The best entry with hinges, if it is also the likeliest, and far ahead of the best linear one."""
