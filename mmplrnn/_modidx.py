@@ -1669,6 +1669,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                     'mmplrnn/_linalg/products.py'),
                                           'mmplrnn._linalg.products.transpose': ( 'internals/products.html#transpose',
                                                                                   'mmplrnn/_linalg/products.py')},
+            'mmplrnn._linalg.singular': { 'mmplrnn._linalg.singular.thin_svd': ( 'internals/singular.html#thin_svd',
+                                                                                 'mmplrnn/_linalg/singular.py')},
             'mmplrnn._linalg.threads': { 'mmplrnn._linalg.threads.Shared': ('internals/threads.html#shared', 'mmplrnn/_linalg/threads.py'),
                                          'mmplrnn._linalg.threads.Shared.__init__': ( 'internals/threads.html#shared.__init__',
                                                                                       'mmplrnn/_linalg/threads.py'),

@@ -2,6 +2,7 @@
 
 import shutil
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -34,7 +35,8 @@ def data(cycle, side):
 
 @pytest.fixture(scope="module")
 def chosen(data):
-    return fit({"x": "gaussian", "side": "categorical"}, data)
+    whole = replace(BRIEF, contest="whole")  # or a simple law may end the contest early
+    return MMPLRNN({"x": "gaussian", "side": "categorical"}, "auto", whole, verbose=False).fit(data)
 
 
 def test_a_cycle_gets_hinges_and_its_period(chosen, cycle):
@@ -263,3 +265,14 @@ def test_a_long_driven_recording_gets_an_average_of_wide_fields(monkeypatch):
 
     run = model.simulate(1000, inputs=push[LONG:])["x"]
     assert np.std((run - state[LONG:])[100:]) < 0.05 * state.std()
+
+
+def test_a_linear_fit_outlasts_an_svd_that_does_not_converge(monkeypatch):
+    def failing(*args, **options):
+        raise np.linalg.LinAlgError("SVD did not converge")
+
+    x = {"x": filtered_noise(200)}
+    usual = fit({"x": "gaussian"}, x, n_latent=2, n_hidden=0).forecast(x, 5)["x"]
+    monkeypatch.setattr(np.linalg, "svd", failing)
+    rescued = fit({"x": "gaussian"}, x, n_latent=2, n_hidden=0).forecast(x, 5)["x"]
+    assert np.allclose(rescued, usual, atol=0.01)

@@ -16,6 +16,7 @@ from scipy.ndimage import gaussian_filter1d
 
 from .._data.layouts import observed_mean
 from .._data.trials import Trials
+from .._linalg.singular import thin_svd
 from ..decoders._decoder import Decoder
 
 # %% ../../nbs/31_embedding.ipynb #d9ff2dee
@@ -75,7 +76,7 @@ MOST_COLUMNS = 40  # of one modality; its leading components stand in for more
 def principal_axes(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The variances (R,) and directions (N, R) of centred `columns` (T, N), largest first. R is the lesser of T and N."""
     if columns.shape[1] > len(columns):  # the covariance would be larger than the data
-        _, strengths, directions = np.linalg.svd(columns, full_matrices=False)
+        _, strengths, directions = thin_svd(columns)
         return strengths**2 / len(columns), directions.T
     power, directions = np.linalg.eigh(columns.T @ columns / len(columns))
     return power[::-1], directions[:, ::-1]

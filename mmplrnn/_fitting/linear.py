@@ -29,6 +29,7 @@ from mmplrnn._fitting.refinement import (
     regress_map,
     with_residual_noise,
 )
+from .._linalg.singular import thin_svd
 from ..dynamics._shallow import ShallowPLRNN
 from ..settings import EM
 
@@ -61,7 +62,7 @@ def axes_for_ridges(
     for ridge in ridges:
         kept = power > max(ROUNDING * power[-1], FAINT * ridge)
         whiten = axes[:, kept] / np.sqrt(power[kept] + ridge)
-        directions, importance, _ = np.linalg.svd(whiten.T @ cross, full_matrices=False)
+        directions, importance, _ = thin_svd(whiten.T @ cross)
         triangle = np.linalg.qr(np.sqrt(power[kept] / (power[kept] + ridge))[:, None] * directions, mode="r")
         yield whiten @ directions @ np.linalg.inv(triangle), importance / importance[0]
 

@@ -14,6 +14,7 @@ from scipy.linalg import block_diag, solve_discrete_lyapunov
 
 from .smoother import Model, Prior
 from .._linalg.moments import relu_moments
+from .._linalg.singular import thin_svd
 from ..decoders._decoder import Response
 from ..dynamics._interface import Moments, noise_matrix
 from ..dynamics._shallow import ShallowPLRNN
@@ -74,7 +75,7 @@ def memories(model: Model) -> dict[str, Memory]:
             root = np.linalg.cholesky(np.linalg.inv(model.prior.precision))
             rows = decoder.weights @ root
             lengths = np.linalg.norm(rows, axis=1, keepdims=True)
-            _, strengths, axes = np.linalg.svd(rows / np.where(lengths > 0, lengths, 1), full_matrices=False)
+            _, strengths, axes = thin_svd(rows / np.where(lengths > 0, lengths, 1))
             found[name] = Memory(response, axes[strengths >= UNREAD * strengths[0]] @ np.linalg.inv(root))
     return found
 

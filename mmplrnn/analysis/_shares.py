@@ -17,6 +17,7 @@ from .._estimator import MMPLRNN
 from .._fitting.embedding import principal_axes
 from .._fitting.selection import expected, relative_squares, targets
 from .._inference.prediction import decode
+from .._linalg.singular import thin_svd
 from .._types import Data, Inputs
 
 # %% ../../nbs/internals/62c_shares.ipynb #d6f86a8a
@@ -76,7 +77,7 @@ def _telling_directions(model: MMPLRNN, trials: Trials, states: np.ndarray) -> n
         variance = pd.DataFrame(targets(decoder, trials.values[name])).var(ddof=0).fillna(0).to_numpy()
         total = variance.sum() if decoder.kind == "labels" else variance * np.count_nonzero(variance)
         blocks.append((centred @ whiten).T @ values / np.sqrt(np.where(total > 0, total, np.inf)))
-    return whiten @ np.linalg.svd(np.hstack(blocks), full_matrices=False)[0]
+    return whiten @ thin_svd(np.hstack(blocks))[0]
 
 
 def _uncorrelated(directions: np.ndarray, centred: np.ndarray) -> np.ndarray:
