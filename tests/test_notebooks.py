@@ -78,7 +78,7 @@ def test_a_file_of_your_own(tmp_path):
 
 
 def test_a_public_recording(tmp_path, authors):
-    printed = run("79_recordings", tmp_path, name="blowflies", folder=str(authors))
+    printed = run("79_recordings", tmp_path, name="blowflies", folder=str(authors), effort="quick")
     assert "Nicholson" in printed and "Chosen among" in printed and (tmp_path / "out/blowflies.png").exists()
 
 
