@@ -42,7 +42,8 @@ _PHRASES = {
 
 
 def _option(match: re.Match[str]) -> str:
-    option, value = "--" + match[1].replace("_", "-"), match[2] or ""
+    option = "--" + match[1].replace("_", "-")
+    value = match[2] or ""
     return option if value in ("", "True", "[...]") else f"{option} {value}"
 
 

@@ -79,7 +79,8 @@ def _unpack(node: Any, arrays: Any) -> Any:
             if "list" in node
             else tuple(_unpack(item, arrays) for item in node["tuple"])
         )
-    name, state = node["object"], _unpack(node["state"], arrays)
+    name = node["object"]
+    state = _unpack(node["state"], arrays)
     if name in _RECORDS:
         return _RECORDS[name](**state)
     custom = {f"custom:{kind.__name__}": kind for kind in _descendants(Decoder) if kind not in _NAMES}

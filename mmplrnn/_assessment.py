@@ -56,7 +56,8 @@ def quietly() -> Iterator[None]:
 
 def _fit_and_hold_out(model: MMPLRNN, trials: Trials, labelled: list[str]) -> tuple[MMPLRNN, Trials, int]:
     """A fit to the first four fifths, all the trials as that fit reads them, and the number of steps that it saw."""
-    n_train, values = len(trials) * 4 // 5, dict(trials.values)
+    n_train = len(trials) * 4 // 5
+    values = dict(trials.values)
     for name in labelled:
         values[name] = np.where(np.isin(values[name], values[name][:n_train]), values[name], np.nan)
     if late := [name for name, y in values.items() if np.isnan(y[:n_train]).all()]:
@@ -174,7 +175,8 @@ def assess(model: MMPLRNN, data: Any, inputs: Any, sizes: list[int | str]) -> As
         )
     labelled = [name for name, layout in layouts.items() if layout.classes is not None]
     families = {name: "ordinal" if hasattr(one, "levels") else one for name, one in model.modalities.items()}
-    model, validation = clone(model).set_params(modalities=families), {}
+    model = clone(model).set_params(modalities=families)
+    validation = {}
     with quietly():
         for size in sizes if len(sizes) > 1 else ():
             early = trials.take(np.arange(len(trials) * 4 // 5))

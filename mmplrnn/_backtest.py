@@ -83,7 +83,9 @@ def model_forecasts(
     model: MMPLRNN, exam: Exam, names: list[str], intervals: bool = True
 ) -> tuple[Forecasts, Forecasts]:
     """A fitted model's forecasts of these modalities, and whether each of their `intervals` held."""
-    trials, decoders, rng = exam.trials, model._model().decoders, np.random.default_rng(0)
+    trials = exam.trials
+    decoders = model._model().decoders
+    rng = np.random.default_rng(0)
     means: dict[str, list[np.ndarray]] = {name: [] for name in names}
     inside: dict[str, list[np.ndarray]] = {name: [] for name in names}
     for batch in np.array_split(exam.steps.T, -(-len(exam.origins) // BATCH)):
@@ -128,7 +130,8 @@ def _carried_on(columns: np.ndarray, trials: Trials) -> np.ndarray:
 
 def _past_features(model: MMPLRNN, exam: Exam) -> tuple[np.ndarray, np.ndarray]:
     """What is known at each step (T, any), and the standardised inputs (T, K)."""
-    trials, train = exam.trials, slice(exam.n_train)
+    trials = exam.trials
+    train = slice(exam.n_train)
     signals = [decoder.signal(trials.values[name]) for name, decoder in model.decoders_.items()]
     columns, inputs = (standard_scores(part, train) for part in (np.hstack(signals), trials.inputs))
     columns = _carried_on(columns, trials)
@@ -145,9 +148,11 @@ def standard_scores(columns: np.ndarray, train: slice) -> np.ndarray:
 
 
 def ridge_forecasts(model: MMPLRNN, exam: Exam, names: list[str]) -> Forecasts:
-    trials, (known, inputs) = exam.trials, _past_features(model, exam)
+    trials = exam.trials
+    known, inputs = _past_features(model, exam)
     n_lags = int(np.clip(min(MOST_FEATURES, exam.n_train // 4) // known.shape[1], 1, N_LAGS))
-    past, forecasts = delayed(known, trials, -np.arange(n_lags)), naive_forecasts(model, exam, names)
+    past = delayed(known, trials, -np.arange(n_lags))
+    forecasts = naive_forecasts(model, exam, names)
     for name in names:
         y, centre = _training_mean(model, exam, name)
         filled = _carried_on(y - centre, trials)
@@ -194,7 +199,8 @@ def _lead(own: np.ma.MaskedArray, rival: np.ma.MaskedArray, overlapping: bool) -
     if len(own) < N_BLOCKS[0]:
         return Lead(1.0, 1.0, 1.0)
     m, r = (_block_means(one, overlapping) for one in (own, rival))
-    leads, ratio = (r - m) / (r + m), float(own.mean() / rival.mean())
+    leads = (r - m) / (r + m)
+    ratio = float(own.mean() / rival.mean())
     if np.ptp(leads) < 1e-9:  # a t-test needs some spread
         return Lead(ratio, float(ratio >= 1), float(ratio <= 1))
     better = float(stats.t.sf(leads.mean() / _standard_error(leads, overlapping), len(leads) - 1))
@@ -208,7 +214,8 @@ def pooled(errors: Mapping[str, np.ma.MaskedArray]) -> np.ma.MaskedArray:
 
 def compare(own: dict[str, np.ma.MaskedArray], rival: dict[str, np.ma.MaskedArray]) -> list[Lead]:
     """The leads at one step ahead and over all steps, from the errors (horizon, origins) of each modality."""
-    m, r = pooled(own), pooled(rival)
+    m = pooled(own)
+    r = pooled(rival)
     leads = _lead(m[0], r[0], overlapping=False), _lead(m.mean(0), r.mean(0), overlapping=True)
     return [Lead(one.ratio, min(2 * one.better, 1), min(2 * one.worse, 1)) for one in leads]
 

@@ -5,13 +5,13 @@
 # %% auto #0
 __all__ = ['AT_REST', 'MOVING', 'FEWEST_STEPS', 'SHORTEST_TRIAL', 'USUAL_STATES', 'STEPS_PER_STATE', 'OFF_CENTRE', 'RIVAL_EXAM',
            'RIVAL_STEPS', 'CLEARLY', 'check_support', 'exposure_keys', 'exposure_scales', 'new_decoders', 'prepare',
-           'diagnose', 'check_request', 'check_fixed', 'held_parts', 'offset_notes', 'with_start', 'check_job',
-           'linear_rivalry', 'rivalry_warning', 'explain_choice']
+           'Diagnostics', 'diagnose', 'check_request', 'check_fixed', 'held_parts', 'offset_notes', 'with_start',
+           'check_job', 'linear_rivalry', 'rivalry_warning', 'explain_choice']
 
 # %% ../nbs/internals/45_checks.ipynb #2d8198ba
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -96,7 +96,8 @@ def prepare(
 
     The data must keep to the `habits` and the `known` layouts of any others that they join.
     """
-    decoders, layouts = new_decoders(modalities), {}
+    decoders = new_decoders(modalities)
+    layouts = {}
     keys = exposure_keys(decoders)
     dicts = as_dicts(data, [*decoders, *keys.values()])
     for name, decoder in decoders.items():
@@ -139,12 +140,30 @@ _REMEDIES = {
 }
 
 
-def diagnose(dynamics: Dynamics, states: np.ndarray, view: np.ndarray, trials: Trials) -> dict[str, Any]:
+class Diagnostics(TypedDict, total=False):
+    """The type of `MMPLRNN.diagnostics_`, whose docstring explains each key."""
+
+    diverged: bool
+    mismatch: float
+    run_motion: float
+    data_motion: float
+    problem: str | None
+    forecast_error: float
+    linear_error: float
+    elbo: float | None
+    strays: list[str]
+    interrupted: bool
+    broke_down: bool
+    pooled: bool
+
+
+def diagnose(dynamics: Dynamics, states: np.ndarray, view: np.ndarray, trials: Trials) -> Diagnostics:
     """The evidence about a free run, and a `problem`: a sentence with the remedy, or None."""
     free_run = run_free(dynamics, states, view, trials.inputs)
     tails = [part[-max(len(part) // 4, 2) :] for part in trials.split(states)]
     late = np.average([tail.var(0).sum() for tail in tails], weights=trials.lengths)
-    motion, problem = float(np.sqrt(late / (states.var(0).sum() + 1e-12))), None
+    motion = float(np.sqrt(late / (states.var(0).sum() + 1e-12)))
+    problem = None
     remedy = _REMEDIES[type(dynamics)]
     if free_run.diverged:
         problem = f"The free run diverges. Try {remedy}, another random_state, or more data."
@@ -266,9 +285,7 @@ def _rival_error(found: Survey, held: np.ndarray) -> float:
     return forecast_error(rival.model, found, held, *RIVAL_EXAM)
 
 
-def linear_rivalry(
-    model: Model, decoders: dict[str, Decoder], trials: Trials, n_jobs: int
-) -> dict[str, float]:
+def linear_rivalry(model: Model, decoders: dict[str, Decoder], trials: Trials, n_jobs: int) -> Diagnostics:
     """The forecast errors of a fitted `model` and of a linear one, or nothing if they cannot be compared."""
     trials = trials.take(trials.spread(SURVEY_STEPS, n_windows=4))
     if len(trials) < RIVAL_STEPS or max(trials.lengths) < 4 * RIVAL.n_lags:
@@ -280,9 +297,10 @@ def linear_rivalry(
     return {} if own is None or rival is None else {"forecast_error": own, "linear_error": rival}
 
 
-def rivalry_warning(diagnostics: dict[str, Any]) -> str | None:
+def rivalry_warning(diagnostics: Diagnostics) -> str | None:
     """A sentence with the remedy, if the linear rival clearly won."""
-    own, rival = diagnostics.get("forecast_error", 0), diagnostics.get("linear_error", np.inf)
+    own = diagnostics.get("forecast_error", 0)
+    rival = diagnostics.get("linear_error", np.inf)
     if not own > CLEARLY * rival:
         return None
     return (

@@ -190,7 +190,8 @@ def _run(command: click.Command, arguments: Sequence[str] | None, name: str) -> 
     try:
         return int(command.main(typed, name, standalone_mode=False, obj=shlex.join([name, *typed])) or 0)
     except click.exceptions.NoArgsIsHelpError as error:
-        message, status = error.format_message(), error.exit_code
+        message = error.format_message()
+        status = error.exit_code
     except click.UsageError as error:
         message = (
             f"Error: {error.format_message()} See '{error.ctx.command_path if error.ctx else name} --help'."
@@ -204,7 +205,8 @@ def _run(command: click.Command, arguments: Sequence[str] | None, name: str) -> 
             if isinstance(error, OSError) and error.filename
             else str(error)
         )
-        message, status = f"Error: {' '.join(in_options(words).split())}", 1
+        message = f"Error: {' '.join(in_options(words).split())}"
+        status = 1
     click.echo(message, err=True)
     return status
 

@@ -16,7 +16,8 @@ from ._types import Seed, Table
 
 # %% ../nbs/internals/23_distances.ipynb #cb832227
 def _pair(true: Table, generated: Table) -> tuple[np.ndarray, np.ndarray]:
-    true, generated = as_table(true, "`true`").astype(float), as_table(generated, "`generated`").astype(float)
+    true = as_table(true, "`true`").astype(float)
+    generated = as_table(generated, "`generated`").astype(float)
     if true.shape[1] != generated.shape[1]:
         raise ValueError(
             f"The runs have {true.shape[1]} and {generated.shape[1]} channels. Give the same ones, with time as the first axis."
@@ -61,7 +62,9 @@ def binned_kl(true: Table, generated: Table, n_bins: int = 10, normalised: bool 
     true, generated = _pair(true, generated)
     if true.shape[1] > 8:
         raise ValueError(f"Bins in {true.shape[1]} dimensions are nearly all empty. Use mixture_kl.")
-    low, high, total = true.min(0), true.max(0), n_bins ** true.shape[1]
+    low = true.min(0)
+    high = true.max(0)
+    total = n_bins ** true.shape[1]
 
     def cells(run: np.ndarray) -> np.ndarray:
         inside = run[((run >= low) & (run <= high)).all(1)]
@@ -120,7 +123,8 @@ def mixture_kl(
     true, generated = _pair(true, generated)
     if not (np.abs(generated) < 1e100).all():
         return np.inf
-    rng, total = np.random.default_rng(random_state), 0.0
+    rng = np.random.default_rng(random_state)
+    total = 0.0
     for source, other in ((true, generated), (generated, true)):
         points = rng.normal(rng.choice(source, n_samples), np.sqrt(variance))
         total += (
@@ -196,10 +200,12 @@ def spectral_distance(true: Table, generated: Table, smoothing: float = 0.002) -
     >>> metrics.spectral_distance(one, other) < 0.1
     True
     """
-    true, generated = as_table(true, "`true`"), as_table(generated, "`generated`")
+    true = as_table(true, "`true`")
+    generated = as_table(generated, "`generated`")
     length = min(len(true), len(generated))
     generated = _pair(true, generated)[1][:length]
     if not np.isfinite(generated).all():
         return 1.0
-    p, q = power_spectrum(true[:length], smoothing)[1], power_spectrum(generated, smoothing)[1]
+    p = power_spectrum(true[:length], smoothing)[1]
+    q = power_spectrum(generated, smoothing)[1]
     return float(np.sqrt(np.maximum(1 - np.sqrt(p * q).sum(0), 0)).mean())

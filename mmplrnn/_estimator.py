@@ -138,8 +138,20 @@ class MMPLRNN(_Predictor):
     candidates_ : DataFrame
         The models that were tried, and which was chosen.
     diagnostics_ : dict
-        The evidence behind `summary`: "diverged", "mismatch", "run_motion", "data_motion", "problem" and
-        "interrupted".
+        The evidence behind `summary`. A model from an older release may lack those after "interrupted".
+
+        - "diverged" (bool): whether the free run escapes. If so, "mismatch" and "run_motion" are infinite.
+        - "mismatch" (float): how badly that run covers the training states. Below 1 is close.
+        - "run_motion", "data_motion" (float): how much each still moves at its end, as a share of the
+          states' spread.
+        - "problem" (str or None): what is wrong with the free run, and the remedy.
+        - "interrupted" (bool): whether Ctrl-C ended the fit early.
+        - "broke_down" (bool): whether a numerical failure did.
+        - "elbo" (float or None): the bound for each training step.
+        - "strays" (list of str): notes on doubtful entries and channels in the data.
+        - "forecast_error", "linear_error" (float): of this model and of a linear one, over the variance.
+          They are absent if the two were not compared; an automatic fit has `candidates_` instead.
+        - "pooled" (bool): True in a fit to several groups, and otherwise absent.
 
     Examples
     --------
@@ -215,7 +227,8 @@ class MMPLRNN(_Predictor):
         prepared = self._prepared(data, inputs, groups, warm)
         check_study(list(prepared.values()), self.n_traits, size, settings)
         notes = [note for label, one in prepared.items() for note in _strays(label, one)]
-        parts, rng = [one.group for one in prepared.values()], generator(self.random_state)
+        parts = [one.group for one in prepared.values()]
+        rng = generator(self.random_state)
         for note in notes + offset_notes(settings, parts[0].decoders if len(parts) == 1 else {}):
             warnings.warn(note, FitWarning, stacklevel=2)
         with single_threaded():
@@ -245,21 +258,26 @@ class MMPLRNN(_Predictor):
     def _keep(
         self, trained: Trained, prepared: dict[Label | None, Prepared], settings: _Checked, notes: list[str]
     ) -> None:
-        fit, groups = trained.fit, list(prepared.values())
+        fit = trained.fit
+        groups = list(prepared.values())
         assert fit.model.prior is not None
-        self.dynamics_, self._prior = fit.model.dynamics, fit.model.prior
-        self.states_, rows = fit.states, [np.arange(len(fit.states))]
+        self.dynamics_ = fit.model.dynamics
+        self._prior = fit.model.prior
+        self.states_ = fit.states
+        rows = [np.arange(len(fit.states))]
         if len(fit.states) == sum(len(one.trials) for one in groups):
             self.states_, rows = in_given_order(groups, [member.states for member in trained.members])
         parts = list(map(_group_parts, groups, trained.members, rows))
         self._groups = {label: one for label, one in zip(prepared, parts) if label is not None}
         self.decoders_, self._layouts, self._ranges = ({}, {}, {}) if self._groups else parts[0][:3]
-        self.diagnostics_, self.candidates_ = trained.found | {"strays": notes}, pd.DataFrame(fit.candidates)
-        self._encoder, self._settings, self._source = fit.encoder, settings, None
+        self.diagnostics_ = trained.found | {"strays": notes}
+        self.candidates_ = pd.DataFrame(fit.candidates)
+        self._encoder = fit.encoder
+        self._settings = settings
+        self._source = None
         self._habits = groups[-1].trials.habits
-        self.diagnostics_["elbo"] = bound = next(
-            attempt_all([partial(self._training_score, prepared)], n_jobs=1)
-        )
+        bound = next(attempt_all([partial(self._training_score, prepared)], n_jobs=1))
+        self.diagnostics_["elbo"] = bound
         history = fit.history or [{"stage": "chosen", "elbo": bound}] * (bound is not None)
         self.history_ = pd.DataFrame(history, columns=["stage", "elbo"])
 
@@ -503,10 +521,8 @@ def load(path: str | os.PathLike) -> MMPLRNN:
         for name in _SAVED:
             setattr(model, name, content[name.strip("_")])
         model._prior = Prior(*content["prior"])
-        model.history_, model.candidates_ = (
-            pd.DataFrame(content["history"]),
-            pd.DataFrame(content["candidates"]),
-        )
+        model.history_ = pd.DataFrame(content["history"])
+        model.candidates_ = pd.DataFrame(content["candidates"])
         model._ranges = content["ranges"] if "ranges" in content else _guessed_ranges(model)
         model._groups = {label: GroupParts(**parts) for label, parts in content.get("groups", ())}
         n_inputs = model.dynamics_.n_inputs - model.traits_.shape[1]

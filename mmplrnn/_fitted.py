@@ -19,7 +19,7 @@ import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from ._checks import check_support, exposure_keys, exposure_scales
+from ._checks import Diagnostics, check_support, exposure_keys, exposure_scales
 from ._data.checks import check_count, check_memory
 from ._data.exposures import as_counted, as_rates, gather_with_exposures, given_exposures
 from ._data.gathering import Gathered, Habits, Rows, ordered_inputs
@@ -120,7 +120,7 @@ class _Parts(BaseEstimator):
     modalities: Mapping[str, str | Decoder]
     dynamics_: PLRNN | ShallowPLRNN
     decoders_: dict[str, Decoder]
-    diagnostics_: dict[str, Any]
+    diagnostics_: Diagnostics
     candidates_: pd.DataFrame
     _layouts: dict[str, Layout]
     _habits: Habits
@@ -187,7 +187,8 @@ class _Parts(BaseEstimator):
             raise ValueError(
                 f"There is no group {group!r}. Choose from {self.groups_[:MOST_LISTED]}, or use add_group."
             )
-        parts, twin = self._groups[group], copy.copy(self)
+        parts = self._groups[group]
+        twin = copy.copy(self)
         twin.decoders_, twin._layouts, twin._ranges = parts.decoders, parts.layouts, parts.ranges
         twin.modalities = {name: self.modalities[name] for name in parts.decoders}
         twin.states_ = self.states_[parts.rows]
@@ -310,7 +311,8 @@ class _Fitted(_Parts):
             f"The covariances of {len(trials):,} steps with {size} states",
             "Use predict, which keeps none, or infer a part at a time.",
         )
-        mean, cov = np.empty((len(trials), size)), np.empty((len(trials), size, size))
+        mean = np.empty((len(trials), size))
+        cov = np.empty((len(trials), size, size))
         for steps, found in self._in_blocks(trials, causal):
             mean[steps], cov[steps] = self._posterior(*found)
         return Posterior(mean, cov)
@@ -327,7 +329,8 @@ class _Fitted(_Parts):
 
     def _means(self, data: object, inputs: object, causal: bool) -> Iterator[tuple[Arrays, Rows]]:
         """For each trial, each decoder's mean at the rows of its modality, and those rows."""
-        trials, decoders = self._trials(data, inputs), self._model().decoders
+        trials = self._trials(data, inputs)
+        decoders = self._model().decoders
         parts = [average(decoders, posterior_draws(*found)) for _, found in self._in_blocks(trials, causal)]
         means = {name: np.concatenate([part[name] for part in parts]) for name in decoders}
         split = {name: trials.split(values) for name, values in as_counts(means, trials.exposures).items()}
@@ -387,7 +390,8 @@ class _Fitted(_Parts):
 
     def _remembered(self, states: np.ndarray) -> np.ndarray:
         """A course of the user's `states` (T, M), as `_model` takes them."""
-        model, states = self._bare_model(), np.asarray(states, dtype=float)
+        model = self._bare_model()
+        states = np.asarray(states, dtype=float)
         if states.shape[1:] != ((size := model.dynamics.n_latent),):
             raise ValueError(f"`states` must have shape (steps, {size}), not {states.shape}.")
         return remembered(model, states) if len(states) else np.zeros((0, self._model().dynamics.n_latent))
@@ -396,7 +400,8 @@ class _Fitted(_Parts):
         self, states: np.ndarray, noise: bool, rng: np.random.Generator, exposures: Arrays | None = None
     ) -> Arrays:
         """Every modality in the user's layout, at `states` with their memory."""
-        lost, result = np.isnan(states).any(1, keepdims=True), {}
+        lost = np.isnan(states).any(1, keepdims=True)
+        result = {}
         for name, decoder in self._model().decoders.items():
             eta = decode(decoder, np.where(lost, 0, states))
             eta = decoder._exposed((exposures or {}).get(name))._shifted(eta)

@@ -132,7 +132,8 @@ def prepare_groups(
         decoders, layouts, trials = prepare(modalities, data, inputs, habits, known.get(None))
         return {None: Prepared(decoders, layouts, trials, list(range(len(trials.lengths))))}
     dicts, drives = split_trials(modalities, data, inputs)
-    labels, shared = _labels(groups, len(dicts)), {}
+    labels = _labels(groups, len(dicts))
+    shared = {}
     for name, decoder in new_decoders(modalities).items():
         if not (values := [trial[name] for trial in dicts if name in trial]):
             raise ValueError(

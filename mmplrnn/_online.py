@@ -94,7 +94,8 @@ class Online:
     """
 
     def __init__(self, model: _Fitted) -> None:
-        self._fitted, self._model = model, model._model()
+        self._fitted = model
+        self._model = model._model()
         self._filter = Filter(self._model)
         self._exposures, self._latest_exposures = Arrays(), Arrays()  # now, and when last above zero
         self._gates = {

@@ -409,7 +409,8 @@ class _Judge(_Reader):
         """
         check_count("n_particles", n_particles)
         model = self._for(group)
-        trials, inner = without_idle(model._trials(data, inputs), model._ranges), model._model()
+        trials = without_idle(model._trials(data, inputs), model._ranges)
+        inner = model._model()
         check_memory(trials, inner.dynamics.n_latent)
         with single_threaded():
             beliefs = model._smoothed(trials)
@@ -522,7 +523,8 @@ class _Predictor(_Judge):
         >>> future["x"].shape, future["orthant"].shape
         ((20, 2), (20,))
         """
-        model, results = self._for(group), []
+        model = self._for(group)
+        results = []
         trials = model._trials(data, inputs)
         drives, exposures = model._plans(data, trials, n_steps, future_inputs, exposure)
         for (_, means), own, rows in zip(model._futures(trials, drives), exposures, trials.rows):
@@ -611,7 +613,8 @@ class _Predictor(_Judge):
         ((20, 2), True)
         """
         check_count("n_samples", n_samples)
-        model, results = self._for(group), []
+        model = self._for(group)
+        results = []
         trials = model._trials(data, inputs)
         drives, exposures = model._plans(data, trials, n_steps, future_inputs, exposure)
         rng = _own_stream(model.random_state, trials) if random_state is None else generator(random_state)

@@ -25,16 +25,19 @@ class Progress:
 
     def __init__(self, stage: str, log: TextIO | None) -> None:
         shape = "{desc} {percentage:3.0f}%|{bar}| {elapsed}"
-        self.log, self.bar = log, None if log else tqdm(desc=stage, total=1.0, bar_format=shape)
+        self.log = log
+        self.bar = None if log else tqdm(desc=stage, total=1.0, bar_format=shape)
         self.stage, self.share, self.n_compiling = stage, 0.0, 0
         self.began = time.monotonic()
         self.logged = ("", self.began)
-        self.lock, self.stopped = threading.Lock(), threading.Event()
+        self.lock = threading.Lock()
+        self.stopped = threading.Event()
 
     def show(self) -> None:
         words = self.stage + " (compiling, which is needed only once)" * bool(self.n_compiling)
         with self.lock:
-            now, (stage, then) = time.monotonic(), self.logged
+            now = time.monotonic()
+            stage, then = self.logged
             if self.bar is not None:
                 self.bar.n = self.share
                 self.bar.set_description_str(words)
@@ -58,7 +61,8 @@ def showing(stage: str, wanted: bool = True, log: TextIO | None = None) -> Itera
         yield
         return
     progress = Progress(stage, log)
-    token, thread = _SHOWN.set(progress), threading.Thread(target=progress.keep_showing, daemon=True)
+    token = _SHOWN.set(progress)
+    thread = threading.Thread(target=progress.keep_showing, daemon=True)
     progress.show()
     thread.start()
     try:

@@ -25,7 +25,8 @@ def stray_inputs(trials: Gathered) -> list[str]:
     notes = []
     for column, values in enumerate(trials.inputs.T):
         if (found := strays(values, values)).any():
-            step, names = found.argmax(), trials.habits.input_names
+            step = found.argmax()
+            names = trials.habits.input_names
             notes.append(
                 f"`inputs` of trial {trials.first[: step + 1].sum() - 1} has {values[step]:g} at step {trials.position[step]}, "
                 f"column {repr(names[column]) if names else column}, far from all its other values. If it is an error, correct it."
@@ -101,7 +102,8 @@ def screened(
 
     In the `forgiven` modalities, far entries are expected as long as they are few.
     """
-    values, notes = dict(trials.values), stray_inputs(trials)
+    values = dict(trials.values)
+    notes = stray_inputs(trials)
     for name, (low, high) in ranges.items():
         y, width = values[name], high - low
         beyond = np.maximum(low - y, y - high)

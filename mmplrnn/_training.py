@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._checks import diagnose, held_parts, linear_rivalry, with_start
+from ._checks import Diagnostics, diagnose, held_parts, linear_rivalry, with_start
 from ._data.trials import Trials
 from ._fitted import variational
 from ._fitting.em import Fit, Size
@@ -59,7 +59,7 @@ def _follow(fits: Any, verbose: bool) -> tuple[Fit, str | None]:
     return fit, None
 
 
-def _diagnosed(fit: Fit, trials: Trials, view: np.ndarray) -> dict[str, object]:
+def _diagnosed(fit: Fit, trials: Trials, view: np.ndarray) -> Diagnostics:
     """What the free run of a `fit` does, seen through the `view` of the steps that the search reads."""
     seen = trials.spread(SEARCH_STEPS)
     shown = fit.states[seen] if len(fit.states) == len(trials) else fit.states
@@ -78,7 +78,7 @@ class Trained(NamedTuple):
     """A `fit` to the stand-in, what was `found` about it, why it had to `stop` if it did, and each group's own part."""
 
     fit: Fit
-    found: dict[str, object]
+    found: Diagnostics
     stop: str | None
     members: list[Member]
 
@@ -93,7 +93,8 @@ def train(
     verbose: bool,
 ) -> Trained:
     """Steps 2 to 4."""
-    (decoders, trials), (start, fixed) = begin.stand_in, held_parts(settings)
+    decoders, trials = begin.stand_in
+    start, fixed = held_parts(settings)
     units = input_units(trials.inputs, fixed)
     standard = units.standardised(trials)
     restated = settings if start is None else with_start(settings, units.to_standard(start))
@@ -112,7 +113,8 @@ def train(
     if not (stop or isinstance(settings, Auto)):
         found |= linear_rivalry(fit.model, decoders, standard, n_jobs)
     found |= {"interrupted": stop == "was interrupted", "broke_down": stop == "broke down"}
-    found |= {"pooled": True} if len(groups) > 1 else {}
+    if len(groups) > 1:
+        found["pooled"] = True
     fit = units.to_raw(fit, start, fixed)
     if not indirect:
         return Trained(fit, found, stop, [Member(fit.model.decoders, fit.states, begin.traits[0])])

@@ -8,9 +8,9 @@ __all__ = ['SURE', 'VERY_SURE', 'LIKELY', 'SOME_GAIN', 'CLEAR_GAIN', 'BEHIND', '
 
 # %% ../nbs/internals/67a_verdict.ipynb #8b203fb7
 from collections.abc import Mapping
-from typing import Any
 
 from ._backtest import Lead
+from ._checks import Diagnostics
 
 # %% ../nbs/internals/67a_verdict.ipynb #fdbe1a62
 SURE = 0.02  # the p-value that trust needs
@@ -35,7 +35,7 @@ def _loses(leads: list[Lead]) -> bool:
     return overall.ratio > (BEHIND if overall.worse < LIKELY else FAR_BEHIND)
 
 
-def objection(found: Mapping[str, Any], leads: Mapping[str, list[Lead]]) -> str | None:
+def objection(found: Diagnostics, leads: Mapping[str, list[Lead]]) -> str | None:
     if found["diverged"]:
         return f"Do not trust this fit. {found['problem']}"
     if not leads:
@@ -58,7 +58,7 @@ def is_nonlinear(leads: Mapping[str, list[Lead]]) -> bool:
     return all(key in leads and _beats(leads[key], CLEAR_GAIN, VERY_SURE) for key in _RIVALS)
 
 
-def free_run_flaw(found: Mapping[str, Any]) -> str | None:
+def free_run_flaw(found: Diagnostics) -> str | None:
     unlike = found["mismatch"] > POOR_MISMATCH and found["data_motion"] > MOVING
     return found["problem"] or ("Its free run does not cover the data well." if unlike else None)
 
@@ -75,7 +75,7 @@ def _nonlinearity(leads: Mapping[str, list[Lead]]) -> str:
     return f"{standing}, so it is no evidence of nonlinear dynamics."
 
 
-def verdict(found: Mapping[str, Any], linear: bool, leads: Mapping[str, list[Lead]]) -> str:
+def verdict(found: Diagnostics, linear: bool, leads: Mapping[str, list[Lead]]) -> str:
     """The verdict on a fit, from its diagnostics, whether it is `linear`, and its held-out `leads` over each rival."""
     if reason := objection(found, leads):
         sentences = [reason]

@@ -50,7 +50,8 @@ def _family(decoder: Decoder) -> tuple[type, str | None, list[float] | None]:
 
 def check_continuable(model: _Fitted, size: Size, settings: _Checked, grouped: bool) -> None:
     """Refuse a second fit that asks for another kind of model than the first."""
-    dynamics, study = model.dynamics_, study_of(model)
+    dynamics = model.dynamics_
+    study = study_of(model)
     families = {name: _family(one) for decoders in study.decoders for name, one in decoders.items()}
     changes = {
         "the form or the sizes": size.is_papers != isinstance(dynamics, PLRNN)
@@ -103,7 +104,8 @@ def _states(model: Model, group: Group) -> np.ndarray:
     trials = group.trials
     if len(trials) <= MOST_STEPS:
         return smoothed_states(model, trials)
-    steps, found = trials.spread(KNOWN_STEPS), survey(*group)
+    steps = trials.spread(KNOWN_STEPS)
+    found = survey(*group)
     known = smoothed_states(model, trials.take(steps))
     channels = np.c_[principal_components(found.columns, MOST_CHANNELS)[0], trials.inputs]
     reach = np.unique(np.geomspace(1, 4 * max(found.time_scale, 2), N_LAGS).round().astype(int))
@@ -115,7 +117,8 @@ def _placed(
     model: _Fitted, label: Label | None, group: Group, rng: np.random.Generator
 ) -> tuple[Guess, dict[str, Decoder]]:
     """The traits, states and decoders of one `group` under the earlier `model`."""
-    study, labels = study_of(model), list(layouts_of(model))
+    study = study_of(model)
+    labels = list(layouts_of(model))
     known = study.decoders[labels.index(label)] if label in labels else {}
     decoders = {
         name: _for_new_data(known[name], new) for name, new in group.decoders.items() if name in known
@@ -129,12 +132,14 @@ def _placed(
 
 
 def _stand_in(study: Study, groups: list[Group], guesses: list[Guess]) -> Group:
-    groups, traits = [without_lags(group) for group in groups], np.array([one.traits for one in guesses])
+    groups = [without_lags(group) for group in groups]
+    traits = np.array([one.traits for one in guesses])
     if len(groups) == 1 and not traits.size:
         return groups[0]
     if only_labels(groups):
         return pooled(groups, None, traits)
-    columns, size = [signal_columns(group) for group in groups], n_coordinates(groups)
+    columns = [signal_columns(group) for group in groups]
+    size = n_coordinates(groups)
     if same_channels(columns, size):
         return pooled(groups, columns, traits)
     view = study.view(size)
@@ -145,13 +150,16 @@ def _stand_in(study: Study, groups: list[Group], guesses: list[Guess]) -> Group:
 
 def warm_start(model: _Fitted, prepared: dict[Label | None, Prepared], rng: np.random.Generator) -> Start:
     """Where a second fit of the `model` starts, on the `prepared` data."""
-    study, groups = study_of(model), [one.group for one in prepared.values()]
+    study = study_of(model)
+    groups = [one.group for one in prepared.values()]
     guesses, own = zip(*(_placed(model, label, group, rng) for label, group in zip(prepared, groups)))
-    states, traits = np.vstack([one.states for one in guesses]), np.array([one.traits for one in guesses])
+    states = np.vstack([one.states for one in guesses])
+    traits = np.array([one.traits for one in guesses])
     stand_in, decoders = groups[0], own[0]
     if needs_stand_in(groups, traits.shape[1]):
         stand_in = _stand_in(study, groups, list(guesses))
-        seen, sample = in_form(stand_in, study.model), states[:: 1 + len(states) // MOST_STEPS]
+        seen = in_form(stand_in, study.model)
+        sample = states[:: 1 + len(states) // MOST_STEPS]
         every = [(name, one) for known in study.decoders for name, one in known.items()]
         signals = [one for _, one in every if one.kind != "labels"]
         directions = {

@@ -36,12 +36,14 @@ def locally(
     if (n_workers := effective_n_jobs(n_jobs)) == 1:
         yield from ((number, work(task)) for number, task in tasks.items())
         return
-    waiting, idle = list(tasks)[::-1], list[ProcessPoolExecutor]()
+    waiting = list(tasks)[::-1]
+    idle = list[ProcessPoolExecutor]()
     busy: dict[Future, tuple[int, ProcessPoolExecutor]] = {}
     try:
         while waiting or busy:
             while waiting and len(busy) < n_workers:
-                number, pool = waiting[-1], idle.pop() if idle else ProcessPoolExecutor(1, env=_ONE_THREAD)
+                number = waiting[-1]
+                pool = idle.pop() if idle else ProcessPoolExecutor(1, env=_ONE_THREAD)
                 try:
                     future = pool.submit(work, tasks[number])
                 except BrokenExecutor:  # its worker has died, so the task waits for another

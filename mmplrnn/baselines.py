@@ -123,15 +123,14 @@ def lstm_forecasts(
 
     from mmplrnn._inference.encoder import seeded_linear
 
-    generator, n_cells = torch.Generator().manual_seed(seed), 20
+    generator = torch.Generator().manual_seed(seed)
+    n_cells = 20
     cells = torch.nn.LSTM(series.shape[1], n_cells, device="meta").to_empty(device="cpu")
     for part in cells.parameters():
         torch.nn.init.uniform_(part, -(n_cells**-0.5), n_cells**-0.5, generator=generator)
     readout = seeded_linear(n_cells, series.shape[1], generator)
-    values, optimiser = (
-        torch.tensor(series, dtype=torch.float32),
-        torch.optim.Adam([*cells.parameters(), *readout.parameters()], 0.005),
-    )
+    values = torch.tensor(series, dtype=torch.float32)
+    optimiser = torch.optim.Adam([*cells.parameters(), *readout.parameters()], 0.005)
     training, forecasts = values[: n_train or start], []
     for _ in range(n_epochs):
         optimiser.zero_grad()

@@ -170,7 +170,8 @@ def copy_notebooks(folder: str | os.PathLike = "mmplrnn-notebooks") -> Path:
     >>> (datasets.copy_notebooks("notebooks") / "80_lorenz.ipynb").exists()
     True
     """
-    source, target = _notebooks(), Path(folder)
+    source = _notebooks()
+    target = Path(folder)
     for file in [
         *source.glob("79_*.ipynb"),
         *source.glob("8*.ipynb"),

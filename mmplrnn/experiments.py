@@ -99,7 +99,8 @@ def make_case(
             for one in recordings
         ]
         return recordings, seen
-    rng, clean = np.random.default_rng([seed, 1]), recordings[0].clean
+    rng = np.random.default_rng([seed, 1])
+    clean = recordings[0].clean
 
     def drive(n_channels: int, spread: float) -> np.ndarray:
         return clean @ rng.normal(0, spread, (3, n_channels))
@@ -246,7 +247,7 @@ def run_or_read(
     Returns
     -------
     table : DataFrame
-        A row for each run.
+        A row for each run, or several if `function` returns several.
 
     Raises
     ------
@@ -266,11 +267,15 @@ def run_or_read(
     table = sweep(function, grid, Path(output, "sweeps"), **options)
     write_table(table, path := Path(output, f"{name}.csv"), float_format="%.5g")
     print(
-        f"{len(table)} runs, of which {table['error'].notna().sum()} failed. The table is {path}.",
+        f"{len(table)} rows, of which {table['error'].notna().sum()} are failed runs. The table is {path}.",
         *table["error"].dropna().unique(),
         sep="\n",
     )
     return table
+
+
+_N_RESAMPLES = 2000  # so that fifty lie beyond each end of the interval
+_INTERVAL = (0.025, 0.975)
 
 
 def summarise(
@@ -306,12 +311,10 @@ def summarise(
     """
 
     def describe(column: pd.Series) -> pd.Series:
-        values, statistic = column.fillna(failed).to_numpy(dtype=float), getattr(np, centre)
-        low, high = np.quantile(
-            statistic(np.random.default_rng(0).choice(values, (2000, len(values))), axis=1),
-            [0.025, 0.975],
-            method="nearest",
-        )
+        values = column.fillna(failed).to_numpy(dtype=float)
+        statistic = getattr(np, centre)
+        resamples = np.random.default_rng(0).choice(values, (_N_RESAMPLES, len(values)))
+        low, high = np.quantile(statistic(resamples, axis=1), _INTERVAL, method="nearest")
         return pd.Series(
             {
                 "runs": len(values),

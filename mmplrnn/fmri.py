@@ -215,10 +215,8 @@ def decoding(
     )
     counts = confusion_matrix(left_out["stage"], guesses["mmPLRNN"], labels=list(STAGES))
     scores = {name: _f1(left_out["stage"], guess) for name, guess in guesses.items()}
-    return scores | {
-        "confusion": " ".join(map(str, counts.ravel())),
-        "diverged": fit.diagnostics_["diverged"],
-    }
+    confusion = " ".join(map(str, counts.ravel()))
+    return {**scores, "confusion": confusion, "diverged": fit.diagnostics_["diverged"]}
 
 # %% ../nbs/internals/72_fmri.ipynb #0ffada6d
 def _reset_guesses(fit: MMPLRNN, stage: np.ndarray, seed: int) -> dict[str, np.ndarray]:
@@ -262,7 +260,8 @@ def dynamics(data: Sequence[_Subject], subject: int, method: _Method = "em") -> 
     >>> scores["inferred"] > scores["free"]
     True
     """
-    fit, stage = fit_subject([data[subject]], "mm", method, subject), data[subject]["stage"]
+    fit = fit_subject([data[subject]], "mm", method, subject)
+    stage = data[subject]["stage"]
     guesses = _reset_guesses(fit, stage, subject)
     thirds = {
         f"third {k}": _f1(stage[part], guesses["free"][part])
@@ -300,11 +299,9 @@ def portrait(data: Sequence[_Subject], subject: int, method: _Method = "em") -> 
     >>> len(fmri.portrait([datasets.simulated_subject()], 0, brief))
     360
     """
-    fit, bold, stage = (
-        fit_subject([data[subject]], "mm", method, subject),
-        data[subject]["bold"],
-        data[subject]["stage"],
-    )
+    fit = fit_subject([data[subject]], "mm", method, subject)
+    bold = data[subject]["bold"]
+    stage = data[subject]["stage"]
     plane = (fit.states_ - fit.states_.mean(0)) @ fisher_subspace(fit.states_, stage)
     columns = {"stage": stage, "Fisher 1": plane[:, 0], "Fisher 2": plane[:, 1]} | _reset_guesses(
         fit, stage, subject
@@ -406,5 +403,6 @@ class Study:
         Showing the package's own table, fmri_forecast.csv. Nothing was fitted.
         """
         grid = [{"subject": 0 if first_only else self.subjects} | part for part in grid]
-        name, fresh = f"{self.source.lower()}_{name}", self._data is not None
+        name = f"{self.source.lower()}_{name}"
+        fresh = self._data is not None
         return run_or_read(name, fresh, function, grid, self._output, data=self._data, **self._options)

@@ -165,14 +165,17 @@ def _with_later_inputs(
     model: MMPLRNN, data: object, modality: str, inputs: object
 ) -> tuple[Gathered, np.ndarray]:
     """One trial, and its inputs (T or more, K), which may run on past the data."""
-    data, inputs = _one_numeric(model, data, modality), familiar(inputs)
+    data = _one_numeric(model, data, modality)
+    inputs = familiar(inputs)
     habits = model._habits._replace(n_inputs=None)
     rows = gather_with_exposures(data, None, model._layouts, exposure_keys(model.decoders_), habits).rows[0]
-    n_rows, later = len(rows.shared), None
+    n_rows = len(rows.shared)
+    later = None
     if isinstance(inputs, pd.Series | pd.DataFrame) and len(inputs) > n_rows:
         times, by_row = inputs.index, inputs.iloc
         if rows.end is None or (times.is_monotonic_increasing and times[n_rows - 1] == rows.end.index[0]):
-            inputs, later = by_row[:n_rows], by_row[n_rows:].reset_index(drop=True)
+            inputs = by_row[:n_rows]
+            later = by_row[n_rows:].reset_index(drop=True)
     elif isinstance(inputs, np.ndarray | list) and len(inputs) > n_rows:
         inputs, later = inputs[:n_rows], inputs[n_rows:]
     trials = model._trials(data, inputs)
@@ -379,7 +382,8 @@ def forecast_mse(
 # %% ../nbs/internals/64_metrics.ipynb #5288699d
 def _cross_modal_guess(model: MMPLRNN, trials: Trials, modality: str) -> np.ndarray:
     """(T, N) the codes of the likeliest labels, given the other modalities."""
-    decoder, true = model._model().decoders[modality], trials.values[modality]
+    decoder = model._model().decoders[modality]
+    true = trials.values[modality]
     others = trials.values | {modality: np.full_like(true, np.nan)}
     if np.isnan(true).all() or all(np.isnan(y).all() for y in others.values()):
         raise ValueError(
@@ -393,7 +397,8 @@ def _cross_modal(model: MMPLRNN, data: Data, modality: str, inputs: Inputs) -> t
     if modality not in model.classes_:
         raise ValueError(f"{modality!r} is not a modality of labels. Choose from {list(model.classes_)}.")
     trials = model._trials(_known(model, data), inputs)
-    true, guess = trials.values[modality], _cross_modal_guess(model, trials, modality)
+    true = trials.values[modality]
+    guess = _cross_modal_guess(model, trials, modality)
     return true[~np.isnan(true)].astype(int), guess[~np.isnan(true)].astype(int)
 
 
@@ -464,5 +469,6 @@ def cross_modal_confusion(model: MMPLRNN, data: Data, modality: str, inputs: Inp
     >>> metrics.cross_modal_confusion(model, systems.van_der_pol(seed=1).data, "orthant").shape
     (4, 4)
     """
-    pair, classes = _cross_modal(model, data, modality, inputs), model.classes_[modality]
+    pair = _cross_modal(model, data, modality, inputs)
+    classes = model.classes_[modality]
     return pd.DataFrame(confusion_matrix(*pair, labels=range(len(classes))), classes, classes)

@@ -133,16 +133,15 @@ def attractor(
     >>> plots.attractor(data["x"], model.simulate(2000)["x"], names=["position", "velocity"])
     <Axes: xlabel='position', ylabel='velocity'>
     """
-    ax, pair = _axes(ax), list(channels)
+    ax = _axes(ax)
+    pair = list(channels)
     runs = [as_table(run, "The run").astype(float) for run in (true, generated)]
     names = list(names or getattr(true, "columns", [f"channel {k}" for k in range(runs[0].shape[1])]))
     points = np.reshape([] if fixed_points is None else fixed_points, (-1, len(names)))
     if len(names) == 1:
-        runs, names, points = (
-            [np.c_[run[:-3], run[3:]] for run in runs],
-            [names[0], f"{names[0]}, 3 steps later"],
-            np.c_[points, points],
-        )
+        runs = [np.c_[run[:-3], run[3:]] for run in runs]
+        names = [names[0], f"{names[0]}, 3 steps later"]
+        points = np.c_[points, points]
     entries = {"data": ax.plot(*runs[0][:, pair].T, color=_DATA, lw=0.5)[0]}
     ax.margins(0.15)
     ax.set(xlim=ax.get_xlim(), ylim=ax.get_ylim())
@@ -201,14 +200,17 @@ def posterior(
     if labels is not None and labels not in model.classes_:
         raise ValueError(f"`labels` must be one of the model's modalities of labels, {list(model.classes_)}.")
     data, inputs = _on_steps(model, data, modality, inputs)
-    (observed, name), ax = _channel(model, modality, data[modality], channel), _axes(ax)
-    trials, rng = model._trials(data, inputs), np.random.default_rng(0)
+    observed, name = _channel(model, modality, data[modality], channel)
+    ax = _axes(ax)
+    trials = model._trials(data, inputs)
+    rng = np.random.default_rng(0)
     beliefs = model._beliefs(trials)
     draws = [
         _channel(model, modality, model._decoded(states, False, rng, trials.exposures)[modality], channel)[0]
         for states in posterior_draws(beliefs.mean, beliefs.cov)
     ]
-    (low, middle, high), steps = np.quantile(draws, [0.025, 0.5, 0.975], axis=0), np.arange(len(observed))
+    low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
+    steps = np.arange(len(observed))
     entries: dict[str, Artist] = {
         "data": ax.plot(observed, ".", color=_DATA, ms=3)[0],
         "inferred": ax.plot(middle, color="black", lw=1)[0],
@@ -283,7 +285,8 @@ def forecast(
         _channel(model, modality, run, channel)[0]
         for run in model._plain().sample_forecast(data, n_steps, inputs, future_inputs)[modality]
     ]
-    past, steps = past[-2 * n_steps :], np.arange(1, n_steps + 1)
+    past = past[-2 * n_steps :]
+    steps = np.arange(1, n_steps + 1)
     entries: dict[str, Artist] = {
         "data": ax.plot(np.arange(1 - len(past), 1), past, ".", color=_DATA, ms=3)[0]
     }
@@ -323,7 +326,8 @@ def latent_states(states: np.ndarray, labels: Table, ax: Axes | None = None) -> 
     >>> plots.latent_states(model.states_, data["orthant"])
     <Axes: xlabel='Fisher 1', ylabel='Fisher 2'>
     """
-    ax, (codes, classes) = _axes(ax), pd.factorize(np.asarray(labels), sort=True)
+    ax = _axes(ax)
+    codes, classes = pd.factorize(np.asarray(labels), sort=True)
     states = np.asarray(states)
     view = (states - states.mean(0)) @ fisher_subspace(states, labels)
     view, names = (
@@ -371,7 +375,8 @@ def spectra(
     >>> plots.spectra({"observed": recording.observed, "clean": recording.clean}, recording.dt)
     <Axes: xlabel='frequency', ylabel='relative power'>
     """
-    ax, found = _axes(ax), {name: power_spectrum(run, smoothing) for name, run in runs.items()}
+    ax = _axes(ax)
+    found = {name: power_spectrum(run, smoothing) for name, run in runs.items()}
     ax.set_yscale("log")
     curves = _curves(
         {name: (frequency / dt, power.mean(1) * len(power)) for name, (frequency, power) in found.items()}, ax
@@ -400,7 +405,8 @@ def n_step_error(errors: Mapping[str, ArrayLike], ax: Axes | None = None) -> Axe
     >>> plots.n_step_error({"ridge": metrics.horizon_mse(baselines.ridge_forecasts(x, 800), x, 800)})
     <Axes: xlabel='steps ahead', ylabel='mean squared error'>
     """
-    ax, tables = _axes(ax), {name: np.atleast_2d(error) for name, error in errors.items()}
+    ax = _axes(ax)
+    tables = {name: np.atleast_2d(error) for name, error in errors.items()}
     lines = _curves(
         {name: (np.arange(table.shape[1]) + 1, table.mean(0)) for name, table in tables.items()}, ax
     )
@@ -437,10 +443,8 @@ def cumulative_kl(scores: Mapping[str, ArrayLike], ax: Axes | None = None) -> Ax
     >>> plots.cumulative_kl(dict(list(datasets.results_table("ablation").groupby("method")["kl"])))
     <Axes: xlabel='state-space divergence', ylabel='share of runs'>
     """
-    ax, ordered = (
-        _axes(ax),
-        {name: np.sort(np.asarray(values, dtype=float)) for name, values in scores.items()},
-    )
+    ax = _axes(ax)
+    ordered = {name: np.sort(np.asarray(values, dtype=float)) for name, values in scores.items()}
     ax.set_xscale("log")
     curves = {
         name: (np.r_[values[0], values], np.linspace(0, 1, len(values) + 1))
@@ -512,7 +516,9 @@ def bifurcation(
             return states[:, int(channel)], f"z{channel}"
         return _channel(model, modality, model._plain().decode(states)[modality], channel)
 
-    ax, entries, name = _axes(ax), {}, ""
+    ax = _axes(ax)
+    entries = {}
+    name = ""
     dots: dict[str, list[tuple[float, float]]] = {}
     for value, found in zip(diagram.values, diagram.attractors):
         for one in (one for one in found if len(one.points)):
@@ -558,7 +564,8 @@ def confusion(counts: ArrayLike, ax: Axes | None = None) -> Axes:
     >>> plots.confusion([[8, 2], [1, 9]])
     <Axes: xlabel='predicted', ylabel='true'>
     """
-    ax, table = _axes(ax), pd.DataFrame(counts)
+    ax = _axes(ax)
+    table = pd.DataFrame(counts)
     shares = table.to_numpy() / np.maximum(table.to_numpy().sum(1, keepdims=True), 1)
     sns.heatmap(
         shares,
@@ -599,7 +606,8 @@ def history(model: MMPLRNN, ax: Axes | None = None) -> Axes:
     >>> plots.history(MMPLRNN({"x": "gaussian"}, 10, effort="quick").fit({"x": x}))
     <Axes: xlabel='iteration', ylabel='ELBO per step'>
     """
-    ax, stages = _axes(ax), model.history_.groupby("stage", sort=False)["elbo"]
+    ax = _axes(ax)
+    stages = model.history_.groupby("stage", sort=False)["elbo"]
     return _finish(
         ax,
         "iteration",

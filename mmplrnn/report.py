@@ -135,7 +135,8 @@ def report_file(
     >>> report.report_file(datasets.example_file(), "results", families, columns, n_latent=10, verbose=False).name
     'report.html'
     """
-    path, target = Path(file).expanduser(), Path(folder).expanduser()
+    path = Path(file).expanduser()
+    target = Path(folder).expanduser()
     if unknown := [name for name in [*(columns or {}), *(levels or {})] if name not in families]:
         raise ValueError(f"{unknown} has no family. Add it to `families`, which has {list(families)}.")
     chosen: dict[str, Columns] = {name: (columns or {}).get(name, name) for name in families}

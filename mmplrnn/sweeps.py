@@ -173,7 +173,8 @@ def sweep(
     >>> sweeps.sweep(area, {"width": [1, 2], "height": 3}, "runs")["area"].tolist()
     [3, 6]
     """
-    runs, outcomes = _combinations(grid), {}
+    runs = _combinations(grid)
+    outcomes = {}
     if data is not None and any("data" in run for run in runs):
         raise ValueError("`data` is both an argument of sweep and a setting in the grid. Give it once.")
     paths = _paths(function, data, runs, Path(store))

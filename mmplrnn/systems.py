@@ -32,7 +32,8 @@ def _velocity(flow: int, x: np.ndarray, rho: float) -> np.ndarray:
 
 @kernel()
 def _integrate(flow: int, start: np.ndarray, dt: float, kicks: np.ndarray, rho: float) -> np.ndarray:
-    path, x = np.empty_like(kicks), start
+    path = np.empty_like(kicks)
+    x = start
     for t in range(len(kicks)):
         path[t] = x
         k1 = _velocity(flow, x, rho)
@@ -92,7 +93,8 @@ def _observe(
     noise_variance: float,
     rng: np.random.Generator,
 ) -> Recording:
-    centre, scale = pooled.mean(0), pooled.std(0)
+    centre = pooled.mean(0)
+    scale = pooled.std(0)
     clean, reference = (path - centre) / scale, (reference - centre) / scale
     labels = (clean > 0) @ 2 ** np.arange(clean.shape[1])
     observed = clean + np.sqrt(noise_variance) * rng.standard_normal(clean.shape)
@@ -106,7 +108,9 @@ def _kicks(shape: tuple[int, int], dt: float, rng: np.random.Generator) -> np.nd
 def _record(
     name: str, size: int, n_steps: int, noise_variance: float, dt: float, seed: int, rho: float = 28.0
 ) -> Recording:
-    rng, flow, burn_in = np.random.default_rng(seed), _FLOWS.index(name), 1000
+    rng = np.random.default_rng(seed)
+    flow = _FLOWS.index(name)
+    burn_in = 1000
     path = _integrate(flow, rng.standard_normal(size), dt, _kicks((burn_in + n_steps, size), dt, rng), rho)[
         burn_in:
     ]
@@ -243,7 +247,8 @@ def double_well(
     >>> [one.observed.shape for one in systems.double_well(n_trials=2)]
     [(100, 2), (100, 2)]
     """
-    rng, flow = np.random.default_rng(seed), _FLOWS.index("double_well")
+    rng = np.random.default_rng(seed)
+    flow = _FLOWS.index("double_well")
     starts = rng.uniform(-1.8, 1.8, (n_trials, 2))
     paths = np.array([_integrate(flow, x, dt, _kicks((n_steps, 2), dt, rng), 0.0) for x in starts])
     references = np.array([_integrate(flow, x, dt, np.zeros((n_steps, 2)), 0.0) for x in starts])
@@ -285,12 +290,14 @@ def lorenz_subjects(
     >>> [one.observed.shape for one in systems.lorenz_subjects([26, 35], n_channels=5)]
     [(250, 5), (250, 5)]
     """
-    rng, subjects = np.random.default_rng(seed), []
+    rng = np.random.default_rng(seed)
+    subjects = []
     for rho in rhos:
         own = _record("lorenz", 3, n_steps, 0, 0.02, int(rng.integers(2**31)), float(rho))
         mixing = rng.standard_normal((3, n_channels)) / own.reference.std(0)[:, None]
         reference = own.reference @ mixing
-        centre, scale = reference.mean(0), reference.std(0)
+        centre = reference.mean(0)
+        scale = reference.std(0)
         clean = (own.clean @ mixing - centre) / scale
         observed = clean + np.sqrt(noise_variance) * rng.standard_normal(clean.shape)
         subjects.append(

@@ -276,3 +276,23 @@ def test_a_linear_fit_outlasts_an_svd_that_does_not_converge(monkeypatch):
     monkeypatch.setattr(np.linalg, "svd", failing)
     rescued = fit({"x": "gaussian"}, x, n_latent=2, n_hidden=0).forecast(x, 5)["x"]
     assert np.allclose(rescued, usual, atol=0.01)
+
+
+@pytest.mark.parametrize(("broken", "gets_final"), [("_fresh_start", True), ("final_tasks", False)])
+def test_a_breakdown_while_a_final_is_set_up_does_not_end_the_fit(monkeypatch, cycle, broken, gets_final):
+    calls = []
+
+    def break_down(*_):
+        calls.append(broken)
+        raise np.linalg.LinAlgError("The precision of the states is not positive definite.")
+
+    monkeypatch.setattr(auto, "_hinged_recipes", lambda *_: [auto.Small(2, n_restarts=3)])
+    monkeypatch.setattr(auto.Contest, "polynomials", lambda _: iter(()))
+    monkeypatch.setattr(auto.Small, broken, break_down)
+    finals = []
+    finished = auto.finished
+    monkeypatch.setattr(auto, "finished", lambda *args: finals.append(finished(*args)) or finals[-1])
+    model = MMPLRNN({"x": "gaussian"}, "auto", replace(BRIEF, contest="whole"), verbose=False)
+    model.fit({"x": cycle.observed})
+    assert calls and "broke down" not in model.summary()
+    assert any(final.estimate.model.dynamics.n_hidden for final in finals) == gets_final

@@ -14,6 +14,7 @@ from conftest import ROOT
 from numpydoc.docscrape import NumpyDocString
 
 import mmplrnn
+from mmplrnn._checks import Diagnostics
 
 pages = runpy.run_path(ROOT / "nbs/reference/pages.py")
 MODULES = ["mmplrnn", *(f"mmplrnn.{name}" for name in mmplrnn._MODULES)]
@@ -39,6 +40,14 @@ def test_every_argument_is_described():
         listed = doc["Parameters"] + doc["Attributes"]
         described = {word for one in listed for word in re.findall(r"\w+", one.name or one.type)}
         assert {one.name for one in pages["arguments"](value) or ()} <= described, name
+
+
+def test_every_diagnostic_is_typed_and_described(model):
+    attributes = NumpyDocString(inspect.getdoc(mmplrnn.MMPLRNN))["Attributes"]
+    (text,) = [" ".join(one.desc) for one in attributes if one.name == "diagnostics_"]
+    described = set(re.findall(r'"(\w+)"', text))
+    assert described == set(typing.get_type_hints(Diagnostics))
+    assert set(model.diagnostics_) <= described
 
 
 def mentions_any(annotation):

@@ -36,7 +36,8 @@ def _from_pynapple(value: "pynapple.TsGroup", kind: str) -> Stream:
             )
         return Intervals(value.start, value.end, value[name] if name else None)
     trains = {unit: value[unit].t for unit in value} if kind == "TsGroup" else {0: value.t}
-    every, support = np.concatenate(list(trains.values())), np.asarray(value.time_support.values)
+    every = np.concatenate(list(trains.values()))
+    support = np.asarray(value.time_support.values)
     implied = len(every) and np.array_equal(support, [[every.min(), every.max()]])  # pynapple's default
     return Spikes(trains if kind == "TsGroup" else every, None if implied or not len(support) else support)
 
@@ -87,7 +88,8 @@ def _whole_clock(
 ) -> tuple[float, float]:
     """The first time and the number of steps."""
     spans = np.array([one._span(step) for one in streams])
-    first, last = spans[:, 0].min(), spans[:, 1].max()
+    first = spans[:, 0].min()
+    last = spans[:, 1].max()
     if not np.isfinite([first, last]).all() and (start is None or stop is None):
         raise ValueError("The streams are empty. Check them, or pass start= and stop=.")
     tolerance = slack(spans[np.isfinite(spans)], step)

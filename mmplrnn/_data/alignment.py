@@ -98,7 +98,8 @@ FEW_GAPS = 3  # so few may all be skips, and say nothing about the rate
 
 def find_clock(series: Sequence[Times], known: Clock | None = None) -> Clock:
     """The clock of the fastest among `series` of one kind, unless a model's `known` clock suits that kind."""
-    kind, unit = series[0].kind, counting_unit(joined(series))
+    kind = series[0].kind
+    unit = counting_unit(joined(series))
     suited = {"numbers": ["numbers"], "durations": ["seconds"], "row numbers": []}
     if known and known.unit in suited.get(kind, ["seconds", "months", "business days"]):
         return known

@@ -88,7 +88,8 @@ def pivoted(
             "Remove the repeat, or name what tells the rows apart in trial= or pivot=."
         )
     rows = keys.groupby(["trial", "time"]).ngroup().to_numpy()
-    firsts, order = np.unique(rows, return_index=True)[1], in_natural_order(channels.names)
+    firsts = np.unique(rows, return_index=True)[1]
+    order = in_natural_order(channels.names)
     check_result(float(len(firsts)) * len(order) * len(found.values), "Spread out, the table")
     values, spread = {}, {}
     for name, array in found.values.items():
@@ -97,7 +98,8 @@ def pivoted(
             continue
         wide = gaps_like(array, (len(firsts), len(order)))
         wide[rows, channels.codes] = array
-        values[name], spread[name] = wide[:, order], [channels.names[k] for k in order]
+        values[name] = wide[:, order]
+        spread[name] = [channels.names[k] for k in order]
     found = _reordered(found._replace(values={}), firsts)._replace(values=values)
     return found, trials and trials._replace(codes=trials.codes[firsts]), dict(spread)
 
@@ -139,7 +141,8 @@ def _steps(found: Found, starts: np.ndarray, where: str) -> tuple[np.ndarray, Cl
     """(T,) a count of steps that runs on through the trials, which begin at the rows `starts`; and the clock."""
     times = found.times
     assert times is not None
-    unit, clock = counting_unit(pd.Index(times[:SAMPLE])), None
+    unit = counting_unit(pd.Index(times[:SAMPLE]))
+    clock = None
     steps = np.zeros(len(times), int)
     for begin in range(1, len(times), SAMPLE):
         gaps = np.diff(ticks(pd.Index(times[begin - 1 : begin + SAMPLE]), unit))

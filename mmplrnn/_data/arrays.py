@@ -72,7 +72,8 @@ class Arrays:
     """The arrays in an open npz `file`, which messages call `source`."""
 
     def __init__(self, file: BinaryIO, source: str) -> None:
-        self.archive, self.source = ZipFile(file), source
+        self.archive = ZipFile(file)
+        self.source = source
         self.members = {one.filename.removesuffix(".npy"): one for one in self.archive.infolist()}
         self.names = list(self.members)
         self.unpacked: dict[str, np.ndarray] = {}

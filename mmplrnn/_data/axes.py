@@ -54,7 +54,8 @@ def time_first(arrays: Arrays, time_axis: int | None, from_python: bool, source:
             f"The variables in {source} have no time axis in common: {shapes}. Choose ones of the same length."
         )
     name, trials = next(iter(arrays.items()))
-    as_saved, lengths = tuple(map(len, trials)), max(shared, key=sum)
+    as_saved = tuple(map(len, trials))
+    lengths = max(shared, key=sum)
     if from_python and as_saved in shared and WIDEST * sum(as_saved) >= sum(lengths):
         lengths = as_saved
     obvious = max(as_saved) == 1 or max(as_saved) < FEWEST_ROWS <= max(lengths)
@@ -129,9 +130,11 @@ def read_variables(
 ) -> list[Found]:
     """What a `request` asks of a `tree` of variables, for each trial that the file keeps apart."""
     found = {name: find(tree, name, source) for name in request.names}
-    arrays, time_axis = {name: trials for name, (trials, _) in found.items()}, request.time_axis
+    arrays = {name: trials for name, (trials, _) in found.items()}
+    time_axis = request.time_axis
     if request.trial_axis is not None or any(trials[0].ndim > 2 for trials in arrays.values()):
-        arrays, time_axis = _in_trials(arrays, request, source), 0
+        arrays = _in_trials(arrays, request, source)
+        time_axis = 0
     parts = []
     for trial in zip(*time_first(arrays, time_axis, from_python, source).values()):
         values = {}

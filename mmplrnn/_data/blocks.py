@@ -70,11 +70,9 @@ def _is_padded(data: np.ndarray, ends: np.ndarray) -> bool:
 
 def cell_ends(block: bytes, outline: Outline) -> np.ndarray | None:
     """(lines, cells) the place of the delimiter or line end after each cell, or None if the `block` is not plain."""
-    data, delimiter, n_cells = (
-        np.frombuffer(block, np.uint8),
-        outline.head.reading.delimiter,
-        outline.head.width,
-    )
+    data = np.frombuffer(block, np.uint8)
+    delimiter = outline.head.reading.delimiter
+    n_cells = outline.head.width
     marks = data == NEWLINE
     if not (n_lines := np.count_nonzero(marks)):
         return None
@@ -105,7 +103,8 @@ FEW_COLUMNS = 0.3  # the share of columns below which cutting them out is quicke
 def _cut(block: bytes, ends: np.ndarray, positions: list[int]) -> bytes:
     """The same lines, with only the cells at these rising `positions`."""
     numbers = (np.arange(0, ends.size, ends.shape[1])[:, None] + positions).ravel()
-    starts, stops = ends.take(numbers - 1) + 1, ends.take(numbers) + 1
+    starts = ends.take(numbers - 1) + 1
+    stops = ends.take(numbers) + 1
     starts[0] = starts[0] if positions[0] else 0
     kept = np.frombuffer(block, np.uint8).take(_spans(starts, stops))
     kept[(stops - starts).cumsum()[len(positions) - 1 :: len(positions)] - 1] = NEWLINE
@@ -126,7 +125,9 @@ def plain_chunks(
     outline: Outline, positions: Sequence[int], decimal: str | None, absent: Collection[str]
 ) -> Iterator[Chunk | None]:
     """The columns of each block, or None if it is not plain. Numbers need a `decimal` mark."""
-    reading, wanted, n_cells = outline.head.reading, sorted(set(positions)), outline.head.width
+    reading = outline.head.reading
+    wanted = sorted(set(positions))
+    n_cells = outline.head.width
     if reading.blocks is None or wanted[-1] >= n_cells:
         yield None
         return

@@ -25,7 +25,8 @@ class Numbers:
     """A column read as numbers, with a count of the cells that are words instead."""
 
     def __init__(self, missing: Collection[object] | None) -> None:
-        self.absent, self.values = absent_marks(missing, NO_NUMBER), array("d")
+        self.absent = absent_marks(missing, NO_NUMBER)
+        self.values = array("d")
         self.marks = numeric_marks(self.absent)
         self.n_rows = self.n_numbers = self.n_words = 0
         self.first_word, self.says_none = (0, ""), False
@@ -66,7 +67,8 @@ class Labels:
     """A column read as `codes`, which count the different labels from 0. An `absent` one has -1."""
 
     def __init__(self, absent: set[str]) -> None:
-        self.absent, self.codes = absent, array("i")
+        self.absent = absent
+        self.codes = array("i")
         self.marks = numeric_marks(absent)
         self.known: dict[str, int] = {}
 
@@ -93,7 +95,8 @@ NO_MARK = "\x01"  # with this for a decimal mark, pandas reads whole numbers and
 def _read_numbers(
     table: Table, names: Sequence[Column], missing: Collection[object] | None, decimal: str | None
 ) -> tuple[dict[Column, Numbers], str]:
-    columns, clues = {name: Numbers(missing) for name in names}, DecimalClues(table.reading.delimiter)
+    columns = {name: Numbers(missing) for name in names}
+    clues = DecimalClues(table.reading.delimiter)
     for position in (table.positions[name] for name in names):
         clues.add([str(row[position]).strip() for row in table.outline.body if position < len(row)])
     sure = decimal or (clues.likeliest() if clues.sure or table.reading.delimiter == "," else NO_MARK)

@@ -46,7 +46,8 @@ def _key(name: str) -> str:
 
 
 def _in_stack(name: str, outline: Outline, source: str) -> int:
-    depth, shown = len(outline.levels), titles(outline)
+    depth = len(outline.levels)
+    shown = titles(outline)
     runs = [(top, bottom) for top in range(depth) for bottom in range(top + 1, depth + 1)]
     found = [
         position

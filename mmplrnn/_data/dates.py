@@ -85,7 +85,8 @@ def typed_times(cells: np.ndarray, day_first: bool | None) -> pd.Index:
     for odd, usual in _RESPELLINGS.items():
         text = text.str.replace(odd, usual, regex=True)
     parts = text.str.extract(_PARTS)
-    dates, clock = parts["date"].fillna("?"), _time_of_day(parts)
+    dates = parts["date"].fillna("?")
+    clock = _time_of_day(parts)
     if dates[0] == "":
         return pd.TimedeltaIndex(clock.where(dates == ""))
     return pd.DatetimeIndex(_calendar_days(dates, day_first) + clock.fillna(pd.Timedelta(0)))
@@ -123,7 +124,8 @@ class Dates:
 
     def _look_at(self, first: str) -> None:
         parts = pd.Series([first.lower()], dtype=object).str.extract(_PARTS).iloc[0]
-        self.example, self.zoned = first, pd.notna(parts["zone"])
+        self.example = first
+        self.zoned = pd.notna(parts["zone"])
         date = str(parts["date"])
         if not re.fullmatch(r"\d\d[-/]\d\d[-/]\d\d", date):
             self.ticks.pop(None, None)
@@ -178,7 +180,8 @@ def coded_dates(numbers: np.ndarray) -> np.ndarray:
         or (numbers % 1).any()
     ):
         return numbers
-    low, high = str(int(numbers.min())), str(int(numbers.max()))
+    low = str(int(numbers.min()))
+    high = str(int(numbers.max()))
     earliest = FIRST_YEAR if len(low) <= len("yyyymmdd") else FIRST_YEAR_WITH_HOURS
     if (
         len(low) == len(high)

@@ -64,7 +64,8 @@ def _stops(found: Found, starts: pd.Index, request: Request) -> pd.Index:
 
 def _stream(name: Column, found: Found, rows: slice, request: Request, units: list[Column]) -> Stream:
     assert found.times is not None
-    starts, column = time_index(found.times, found.zone), found.values[name][rows]
+    starts = time_index(found.times, found.zone)
+    column = found.values[name][rows]
     if request.events and [name] == request.time_columns:
         return Spikes(starts[rows])
     if request.events:

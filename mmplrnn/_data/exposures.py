@@ -29,7 +29,8 @@ def gather_with_exposures(
     """`gather`, with the `exposures` that the data hold under the `keys` of some modalities. Nothing is divided yet."""
     if not keys:
         return gather(data, inputs, layouts, habits)
-    dicts, extra = as_dicts(data, [*layouts, *keys.values()]), {}
+    dicts = as_dicts(data, [*layouts, *keys.values()])
+    extra = {}
     for name, key in keys.items():
         extra[key] = Layout(1, flat=True)
         if given := [trial[key] for trial in dicts if key in trial]:
@@ -40,7 +41,8 @@ def gather_with_exposures(
                 )
             if width > 1 and layouts[name].columns:
                 extra[key].columns = layouts[name].columns
-    trials, exposures = gather(data, inputs, layouts | extra, habits), {}
+    trials = gather(data, inputs, layouts | extra, habits)
+    exposures = {}
     for name, key in keys.items():
         counts = trials.values[name]
         exposures[name] = exposure = np.broadcast_to(trials.values[key], counts.shape)
@@ -77,7 +79,8 @@ def as_rates(
 
     Where none is given, the trial's last above zero holds. Before that the `earlier` (1, N) one does, or the typical.
     """
-    values, exposures = dict(trials.values), {}
+    values = dict(trials.values)
+    exposures = {}
     trial_of_step = np.cumsum(trials.first)
     for name, scale in scales.items():
         relative = trials.exposures[name] / scale.typical
@@ -101,7 +104,8 @@ def as_counted(trials: Trials, scales: Mapping[str, Scale]) -> Trials:
 # %% ../../nbs/internals/03g_exposures.ipynb #60146d64
 def _by_channel(exposure: object, layout: Layout) -> object:
     """An `exposure` that names the channels, in the order of the `layout`. Any other stays as it is."""
-    exposure, columns = familiar(exposure), layout.columns
+    exposure = familiar(exposure)
+    columns = layout.columns
     if not columns or len(columns) == 1:
         return exposure
     if isinstance(exposure, pd.Series) and set(exposure.index) == set(columns):

@@ -57,7 +57,8 @@ def _arranged(found: Found, request: Request, source: str) -> Result:
         pieces, notes = from_events(found, starts, request, source)
     else:
         wanted = {name: found.values[name] for name in request.wanted}
-        pieces, notes = on_steps(found._replace(values=wanted), starts, request.time_place), []
+        pieces = on_steps(found._replace(values=wanted), starts, request.time_place)
+        notes = []
     names: Sequence[str | None] = trials.names if trials else [None]
     return [
         one._replace(name=name, channels={**one.channels, **spread}) for one, name in zip(pieces, names)

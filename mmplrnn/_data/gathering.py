@@ -201,7 +201,8 @@ def _tell_of_gaps(where: str, kind: str, steps: np.ndarray, clock: Clock) -> Non
 
 def _on_steps(values: dict[str, np.ndarray], rows: Rows, layouts: dict[str, Layout]) -> dict[str, np.ndarray]:
     """Every modality (T, N) on the steps of a trial, with NaN where it was not given."""
-    n_steps, widths = rows.shared.max() + 1, {name: one.n_channels for name, one in layouts.items()}
+    n_steps = rows.shared.max() + 1
+    widths = {name: one.n_channels for name, one in layouts.items()}
     require_memory(
         16.0 * n_steps * sum(widths.values()),
         f"A trial of {n_steps:,} steps",
@@ -273,7 +274,9 @@ def gather(
         trial_times({where[name]: trial[name] for name in trial} | {drive_place: drive})
         for trial, where, drive, drive_place in zip(dicts, places, drives, drive_places)
     ]
-    clocks, all_rows, checked = _clocks(series, clock), [], []
+    clocks = _clocks(series, clock)
+    all_rows = []
+    checked = []
     for number, (drive, where) in enumerate(zip(drives, drive_places)):
         rows, drive = _placed(values[number], drive, places[number], series[number], clocks, number)
         values[number] = _on_steps(values[number], rows, layouts)

@@ -244,7 +244,8 @@ def _joins_header(first: Head, number: int, names: list[str], request: Request) 
     cells = [str(cell).strip() for cell in first.rows[number]]
     if request.time_columns and set(cells) <= {"-", ""}:
         return True
-    marks, labels = absent_marks(request.missing, set()), set(map(plain_name, request.labels))
+    marks = absent_marks(request.missing, set())
+    labels = set(map(plain_name, request.labels))
     words = {k: cells[k] for k in first.numeric if k < min(len(cells), len(names)) and is_word(cells[k])}
     data = (
         word.lower() in marks or (plain_name(names[k]) in labels and not holds_units([word]))
@@ -255,7 +256,8 @@ def _joins_header(first: Head, number: int, names: list[str], request: Request) 
 
 def _doubts(first: Head, number: int, bottom: int, source: str) -> list[str]:
     """Notes on what else the header with this `number`, and the rows down to the `bottom`, could be."""
-    names, body = first.names(number), first.below(bottom)
+    names = first.names(number)
+    body = first.below(bottom)
     notes = [
         f"Line {first.lines[k]} of {source} has words and no values, so it was taken as a row of units, and skipped. "
         "If it is a time step, name its words in missing= or its columns in labels=."
@@ -283,7 +285,9 @@ def _doubts(first: Head, number: int, bottom: int, source: str) -> list[str]:
 # %% ../../nbs/internals/04e_headers.ipynb #d1cdce84
 def outline_at(first: Head, number: int, request: Request, source: str) -> Outline:
     """The outline of a table whose header is the row with this `number`."""
-    names, top, bottom = first.names(number), number, number
+    names = first.names(number)
+    top = number
+    bottom = number
     while (
         top
         and first.lines[top - 1] == first.lines[top] - 1
@@ -293,7 +297,9 @@ def outline_at(first: Head, number: int, request: Request, source: str) -> Outli
         top -= 1
     while bottom + 2 < len(first.rows) and _joins_header(first, bottom + 1, names, request):
         bottom += 1
-    body, notes, row_names = first.below(bottom), _doubts(first, number, bottom, source), request.row_names
+    body = first.below(bottom)
+    notes = _doubts(first, number, bottom, source)
+    row_names = request.row_names
     if row_names is None:
         row_names = not first.reading.sheet and _has_row_names(
             names, body, first.reading.delimiter, source, notes

@@ -14,7 +14,8 @@ from pathlib import Path
 import psutil
 
 # %% ../../nbs/internals/07a_memory.ipynb #1cc393bd
-_CGROUPS, _MEMBERSHIP = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+_CGROUPS = Path("/sys/fs/cgroup")
+_MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUP_FILES = {  # by controller: the limit, the usage, and the prefix of the totals in memory.stat
     "": ("memory.max", "memory.current", ""),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),

@@ -29,7 +29,8 @@ if TYPE_CHECKING:
 # %% ../../nbs/internals/04r_nwb.ipynb #89cf14c1
 def _series(series: "TimeSeries", request: Request) -> Stream:
     check_result(np.prod(series.data.shape, dtype=float), f"The time series {series.name!r}")
-    stored, times = np.asarray(series.data[:]), np.asarray(series.get_timestamps())
+    stored = np.asarray(series.data[:])
+    times = np.asarray(series.get_timestamps())
     if series.neurodata_type == "IntervalSeries":  # above zero at a start, and below at a stop
         return Intervals(times[stored > 0], times[stored < 0])
     marked = with_gaps(stored, request.missing, series.name)

@@ -91,7 +91,8 @@ def _line_blocks(path: Path, encoding: str, n_skipped: int) -> Iterator[bytes]:
         block, rest = (rest + memoryview(piece)[:end], piece[end:]) if end else (b"", rest + piece)
         if skipping:
             lines = block.splitlines(keepends=True)
-            block, skipping = b"".join(lines[skipping:]), max(skipping - len(lines), 0)
+            block = b"".join(lines[skipping:])
+            skipping = max(skipping - len(lines), 0)
         if not re.fullmatch(rb"[\r\n]*", block):
             yield block if block.endswith(b"\n") else block + b"\n"
 

@@ -60,7 +60,8 @@ def summed(
 ) -> np.ndarray:
     """(T,) the total of one channel in each step. A step that lacks a sample is missing."""
     begins = times - slack(times, step) - interval / 4  # so that a rounded time stays in its step
-    first, last = np.searchsorted(samples, begins), np.searchsorted(samples, begins + step)
+    first = np.searchsorted(samples, begins)
+    last = np.searchsorted(samples, begins + step)
     totals = np.r_[0, values.cumsum()]
     whole = last - first >= int(step / interval + 1 - FASTER)
     return np.where(whole, totals[last] - totals[first], np.nan)
@@ -101,7 +102,8 @@ class Signal(Stream):
         how: str | None = None,
     ) -> None:
         given = familiar(values)
-        table, index = as_table(given, "The signal"), getattr(given, "index", None)
+        table = as_table(given, "The signal")
+        index = getattr(given, "index", None)
         if times is None and rate is not None and 0 < rate < np.inf:
             times = np.arange(len(table)) / rate
         if times is None and (

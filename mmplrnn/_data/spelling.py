@@ -59,7 +59,8 @@ class DecimalClues:
 def number(cell: object, decimal: str) -> float | None:
     if not isinstance(cell, str):
         return float(cell) if isinstance(cell, int | float) else None
-    text, separators = _minus_in_front(cell).lower(), ("." if decimal == "," else ",") + "' \xa0\u202f"
+    text = _minus_in_front(cell).lower()
+    separators = ("." if decimal == "," else ",") + "' \xa0\u202f"
     whole, mark, fraction = text.partition(decimal)
     if re.fullmatch(_GROUPED.format(separators), whole):
         whole = re.sub(f"[{separators}]", "", whole)

@@ -35,10 +35,12 @@ def _upper_limit(ordered: np.ndarray) -> float:
 
 def strays(values: np.ndarray, signal: np.ndarray) -> np.ndarray:
     """(T,) True at the strays among one channel's `values`, whose noise is about even on the scale of `signal`."""
-    marked, seen = is_mark(values), ~np.isnan(values)
+    marked = is_mark(values)
+    seen = ~np.isnan(values)
     others = values[seen & ~marked]
     if len(others) < FEWEST_VALUES:
         return np.zeros(len(values), bool)
-    ordered, slack = np.sort(signal[seen & ~marked]), EMPTY_FOR_MARKS * np.ptp(others)
+    ordered = np.sort(signal[seen & ~marked])
+    slack = EMPTY_FOR_MARKS * np.ptp(others)
     far = (signal > _upper_limit(ordered)) | (-signal > _upper_limit(-ordered[::-1]))
     return far | marked & ((values < others.min() - slack) | (values > others.max() + slack))

@@ -27,9 +27,11 @@ def in_seconds(times: object, what: str) -> tuple[np.ndarray, str]:
     try:
         index = pd.Index(times if isinstance(times, pd.Index | pd.Series) else np.ravel(np.asarray(times)))
         if isinstance(index, pd.DatetimeIndex):
-            seconds, kind = (index - pd.Timestamp(0, tz=index.tz)).total_seconds(), str(index.tz or "dates")
+            seconds = (index - pd.Timestamp(0, tz=index.tz)).total_seconds()
+            kind = str(index.tz or "dates")
         elif isinstance(index, pd.TimedeltaIndex):
-            seconds, kind = index.total_seconds(), "durations"
+            seconds = index.total_seconds()
+            kind = "durations"
         else:
             seconds, kind = index, "numbers"
         numbers = np.asarray(seconds, dtype=float)
@@ -126,7 +128,8 @@ class Spikes(Stream):
 # %% ../../nbs/internals/04n_streams.ipynb #0c50713b
 def covering(starts: np.ndarray, stops: np.ndarray, times: np.ndarray, step: float) -> np.ndarray:
     """(T,) the number of the interval that holds at each step, or -1."""
-    tolerance, holder = slack(times, step), np.full(len(times), -1)
+    tolerance = slack(times, step)
+    holder = np.full(len(times), -1)
     firsts, lasts = (np.searchsorted(times + step / 2, edges - tolerance) for edges in (starts, stops))
     own_steps = np.searchsorted(times, starts + tolerance) - 1
     order = np.lexsort((-stops, starts))

@@ -47,7 +47,8 @@ class Table:
 
     def _body(self) -> Iterator[tuple[int, Row | None]]:
         """Each line's number and its row, which is None if all its cells are empty."""
-        width, needed = self.outline.width, max(self.positions.values()) + 1
+        width = self.outline.width
+        needed = max(self.positions.values()) + 1
         started, empty_line = False, 0
         for line, row in self.reading.rows(width):
             if line <= self.outline.line:
@@ -82,7 +83,8 @@ class Table:
         for n_rows, row in enumerate((row for _, row in self._body() if row), 1):
             now = np.array([_rough_number(row[k]) if k < len(row) else np.nan for k in others])
             if n_rows > 1:
-                shortest, longest = np.minimum(shortest, now - last), np.maximum(longest, now - last)
+                shortest = np.minimum(shortest, now - last)
+                longest = np.maximum(longest, now - last)
                 if not ((shortest > 0) & (longest < EVEN * shortest)).any():
                     return False
             last = now
@@ -93,7 +95,8 @@ class Table:
         started, first_blank, n_blank = False, 0, 0
         for line, row in self._body():
             if row is None:
-                first_blank, n_blank = first_blank if n_blank else line, n_blank + 1
+                first_blank = first_blank if n_blank else line
+                n_blank = n_blank + 1
                 continue
             if started and n_blank and not (self.keyed or self._has_clock):
                 if self.outline.width > 1:

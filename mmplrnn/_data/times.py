@@ -39,7 +39,8 @@ def counting_unit(times: pd.Index) -> str:
     days = np.unique(_days(times))
     if len(days) < 2 or len(days) < times.nunique():
         return "seconds"
-    months, gaps = days.astype("datetime64[M]"), np.diff(days).astype(int)
+    months = days.astype("datetime64[M]")
+    gaps = np.diff(days).astype(int)
     drift = min(np.ptp((days - edge.astype(days.dtype)).astype(int)) for edge in (months, months + 1))
     if gaps.min() >= LEAST_DAYS and drift <= MONTH_SLACK:
         return "months"
@@ -92,7 +93,8 @@ def _off_grid(n_steps: np.ndarray, lenient: bool = True) -> np.ndarray:
     noisy = lenient and len(off) >= MANY_STRAYS[0] and off.sum() > max(MANY_STRAYS[1] * len(off), 2)
     allowed = WIDE_JITTER if noisy else JITTER
     if off.any() and np.abs(misses).max() < allowed:
-        steps, offsets = np.r_[0, whole.cumsum()], np.r_[0, misses.cumsum()]
+        steps = np.r_[0, whole.cumsum()]
+        offsets = np.r_[0, misses.cumsum()]
         drift = np.polyfit(steps, offsets, 1)[0]
         strays = offsets - drift * steps
         if abs(drift) < ROUNDING and np.ptp(strays) < allowed and strays.std() < JITTER / 2:
@@ -112,7 +114,8 @@ def usual_step(gaps: np.ndarray) -> float:
     gaps = gaps[gaps > 0]
     if not len(gaps):
         return np.inf
-    median, short = (len(gaps) - 1) // 2, max(int(COMMON[0] * len(gaps)), COMMON[1]) - 1
+    median = (len(gaps) - 1) // 2
+    short = max(int(COMMON[0] * len(gaps)), COMMON[1]) - 1
     guesses = np.sort(gaps)[[median, min(short, median)]]
     usual = [gaps[np.abs(gaps / guess - 1) < 1.5 * ROUNDING].mean() for guess in guesses]
     steps = [step for guess in usual for step in (_mean_step(gaps, guess), guess)]

@@ -112,7 +112,8 @@ def find(
     channels: int | slice | None = None
     if name not in tree and (match := _CHANNELS.fullmatch(name)):
         first, last = (int(one) if one else None for one in (match[2], match[4]))
-        name, channels = match[1], slice(first, last) if match[3] else first
+        name = match[1]
+        channels = slice(first, last) if match[3] else first
     return _lookup(dict(tree), [name] if name in tree else re.findall(r"[^./\[\]]+", name), source), channels
 
 

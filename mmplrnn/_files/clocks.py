@@ -69,7 +69,8 @@ def guess_time(names: Sequence[Column], column: Reader, events: bool = False) ->
         if (values := column(name)) is None or values.ndim > 1 or len(values) < 2:
             continue
         moments, spelt = _moments(values)
-        gaps, dated = np.diff(moments), [one for one, is_date in repeating if is_date]
+        gaps = np.diff(moments)
+        dated = [one for one, is_date in repeating if is_date]
         rivals = [one for one, _ in repeating if one in named and len(pd.unique(column(one))) > 1]
         counter = (
             counts_rows(values, name) and not rivals

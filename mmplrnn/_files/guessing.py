@@ -90,7 +90,9 @@ class Survey:
     """A file, the `names` in it, and its `options`, with those that were `guessed`."""
 
     def __init__(self, path: Path, options: dict[str, object]) -> None:
-        self.path, self.format, self.guessed = path, format_of(path), set[str]()
+        self.path = path
+        self.format = format_of(path)
+        self.guessed = set[str]()
         self.spelling = {key: value for key, value in options.items() if key in _SPELLING}
         self.names = self.format.names(path, request_for({}, self.spelling))
         if not self.names:
@@ -147,7 +149,8 @@ class Survey:
 
     def judge(self, name: Column, values: np.ndarray) -> Guess:
         """The family of a column that nobody asked for."""
-        guess, table = guess_family(values), str(name).partition(".")[0]
+        guess = guess_family(values)
+        table = str(name).partition(".")[0]
         if (
             isinstance(self.format, Streams)
             and table in ("trials", "epochs", "invalid_times")
@@ -228,7 +231,8 @@ def _planned(
 ) -> tuple[Plan, dict[str, str]]:
     """The plan for these `groups`, and the reason for each family that was guessed."""
     options = {key: value for key, value in survey.options.items() if value is not None}
-    plan, reasons = Plan({}, {}, meant(wishes.inputs, survey.names), {}, options), {}
+    plan = Plan({}, {}, meant(wishes.inputs, survey.names), {}, options)
+    reasons = {}
     told = _told_families(wishes, survey.names)
     for name, columns in groups.items():
         plan.columns[name] = columns[0] if len(columns) == 1 else columns
@@ -245,7 +249,8 @@ def _planned(
 def propose(path: Path, wishes: Wishes) -> Proposal:
     """A plan for a file that keeps the `wishes`, and guesses the rest."""
     survey = Survey(path, wishes.options)
-    names, told = survey.names, _told_families(wishes, survey.names)
+    names = survey.names
+    told = _told_families(wishes, survey.names)
     groups = {name: meant(typed, names) for name, typed in wishes.modalities.items()}
     grouped = [one for columns in groups.values() for one in columns]
     for column in meant(wishes.ignored, names):

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['SMALL_SIZES', 'LARGEST_SMALL', 'MOST_SMALL_HINGES', 'WIDE_SIZES', 'DAMPED_SIZE', 'N_LINEAR_ITER', 'SPANS_PER_TRIAL',
-           'ENOUGH_HORIZONS', 'MOST_FOLDS', 'SCARCE', 'N_LINEAR', 'N_HINGED', 'N_FINALISTS', 'DOUBT', 'MILESTONES',
+           'ENOUGH_HORIZONS', 'MOST_FOLDS', 'DOUBT', 'SCARCE', 'N_LINEAR', 'N_HINGED', 'N_FINALISTS', 'MILESTONES',
            'HEAT_SHARE', 'MOST_READ', 'first_recipes', 'rounds_and_margin', 'Contest', 'fit_auto']
 
 # %% ../../nbs/43_auto.ipynb #0d61d379
@@ -90,9 +90,6 @@ def _try(
 # %% ../../nbs/43_auto.ipynb #cb44b47f
 ENOUGH_HORIZONS = 25  # in the held-out steps, beyond which another fold is not worth its cost
 MOST_FOLDS = 3
-SCARCE = 15_000  # steps times channels; with more, free hinges do as well as a polynomial, and sooner
-N_LINEAR, N_HINGED = 3, 4  # recipes that go on to further folds
-N_FINALISTS = (3, 2)  # with hinges, for a short and a long recording
 DOUBT = 0.4  # the cost's standard error from one horizon of held-out steps
 
 
@@ -103,15 +100,16 @@ def rounds_and_margin(survey: Survey) -> tuple[int, float]:
     return n_folds, DOUBT / np.sqrt(n_folds * horizons)
 
 # %% ../../nbs/43_auto.ipynb #2a687ae4
-class Contest:
-    """The rounds of one automatic fit. Each yields the share of it that is done, for the progress bar."""
+class _Entries:
+    """Fits and marks recipes, and keeps their standings."""
 
     def __init__(
         self, survey: Survey, size: Size, settings: Auto, rng: np.random.Generator, n_jobs: int
     ) -> None:
         self.survey, self.size, self.settings = survey, size, settings
         self.rng, self.n_jobs = rng, n_jobs
-        self.yardstick, self.long = Yardstick(survey), len(survey.trials) >= LONG
+        self.yardstick = Yardstick(survey)
+        self.long = len(survey.trials) >= LONG
         self.n_folds, margin = rounds_and_margin(survey)
         self.standings = Standings(margin, drifts(survey))
         self.short = settings.contest == "short"
@@ -143,6 +141,33 @@ class Contest:
             self.standings.entries += [Entry(recipe, results)] if results else []
             yield number / len(recipes)
 
+    def finish(self, finalists: list[Entry]) -> Iterator[float]:
+        """Give each of the `finalists` its fit to all the data."""
+        for place, entry in enumerate(finalists):
+            try:
+                tasks = entry.recipe.final_tasks(self.survey, entry.best, self.rng)
+            except (FloatingPointError, np.linalg.LinAlgError):
+                continue  # it keeps its quick fit, and ranks behind those that finish
+            members: list[Estimate] = []
+            for number, fits in enumerate(attempt_all(tasks, self.n_jobs), 1):
+                members += fits or []
+                yield (place + number / (len(tasks) + 1)) / len(finalists)
+            if members:
+                mixed = blends(members, entry.recipe.n_blended(self.survey), self.settings.n_blends, self.rng)
+                variants = [bounded(one, self.size) for one in mixed]
+                entry.final = finished(
+                    variants, self.survey, self.yardstick, self.standings.margin, self.n_jobs
+                )
+
+# %% ../../nbs/43_auto.ipynb #12ade435
+SCARCE = 15_000  # steps times channels; with more, free hinges do as well as a polynomial, and sooner
+N_LINEAR, N_HINGED = 3, 4  # recipes that go on to further folds
+N_FINALISTS = (3, 2)  # with hinges, for a short and a long recording
+
+
+class Contest(_Entries):
+    """The rounds of one automatic fit."""
+
     def heat(self, size: int) -> Iterator[float]:
         """A law of this `size` against two rivals, and its final if it clearly wins."""
         law = Polynomial(size, sure=True)
@@ -162,11 +187,9 @@ class Contest:
             yield from self.first_round([Polynomial(size) for size in sizes if size > 1])
 
     def larger_small_models(self) -> Iterator[float]:
-        sizes = (
-            range(SMALL_SIZES[-1], LARGEST_SMALL)
-            if self.size.n_latent is None and not self.short
-            else range(0)
-        )
+        if self.size.n_latent is not None or self.short:
+            return
+        sizes = range(SMALL_SIZES[-1], LARGEST_SMALL)
         for number, size in enumerate(sizes, 1):
             best = [self.standings.likeliest(Small), self.standings.likeliest(Polynomial)]
             growing = [one for one in best if one and one.recipe.size == size]
@@ -176,9 +199,9 @@ class Contest:
 
     def further_folds(self) -> Iterator[float]:
         standings = self.standings
-        entries = standings.promising(standings.linear(), N_LINEAR) + standings.promising(
-            standings.hinged(), N_HINGED
-        )
+        linear = standings.promising(standings.linear(), N_LINEAR)
+        hinged = standings.promising(standings.hinged(), N_HINGED)
+        entries = linear + hinged
         recipes = [one.recipe for one in entries]
         for fold in range(1, 1 if self.short else self.n_folds):
             for number, (results, entry) in enumerate(zip(self._results(recipes, fold), entries), 1):
@@ -188,21 +211,6 @@ class Contest:
     def final_round(self) -> Iterator[float]:
         count = 1 if self.short else N_FINALISTS[self.long]
         yield from self.finish(self.standings.finalists(count, hinges_asked=bool(self.size.n_hidden)))
-
-    def finish(self, finalists: list[Entry]) -> Iterator[float]:
-        """Give each of the `finalists` its fit to all the data."""
-        for place, entry in enumerate(finalists):
-            tasks = entry.recipe.final_tasks(self.survey, entry.best, self.rng)
-            members: list[Estimate] = []
-            for number, fits in enumerate(attempt_all(tasks, self.n_jobs), 1):
-                members += fits or []
-                yield (place + number / (len(tasks) + 1)) / len(finalists)
-            if members:
-                mixed = blends(members, entry.recipe.n_blended(self.survey), self.settings.n_blends, self.rng)
-                variants = [bounded(one, self.size) for one in mixed]
-                entry.final = finished(
-                    variants, self.survey, self.yardstick, self.standings.margin, self.n_jobs
-                )
 
 # %% ../../nbs/43_auto.ipynb #8a2862dc
 MILESTONES = (0, 0.25, 0.32, 0.35, 0.5, 0.95)  # about how much of the time has passed after each round

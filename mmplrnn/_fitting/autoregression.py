@@ -35,7 +35,8 @@ TEMPERATURE = 3  # real series are no exact autoregressions, so the evidence ove
 
 def _priors(n_lags: int, width: int, channel: int) -> Iterator[np.ndarray]:
     """Variances (`n_lags` × `width`,) for the weights that predict one `channel`."""
-    lags, own = np.arange(1.0, n_lags + 1), np.arange(width) == channel
+    lags = np.arange(1.0, n_lags + 1)
+    own = np.arange(width) == channel
     for size, decay, cross in product(PRIOR_SIZES, PRIOR_DECAYS, CROSS_SHARES if width > 1 else [1]):
         yield size * np.outer(lags**-decay, np.where(own, 1, cross)).ravel()
 
@@ -89,7 +90,8 @@ class Autoregression(Recipe):
         rows = np.flatnonzero(trials.position >= n_lags)
         rows = rows[:: 1 + len(rows) // (2 * MOST_STEPS)]
         past = np.hstack([columns[rows - lag] for lag in range(1, n_lags + 1)])
-        past, now = past - past.mean(0), survey.columns[rows] - survey.columns[rows].mean(0)
+        past = past - past.mean(0)
+        now = survey.columns[rows] - survey.columns[rows].mean(0)
         weights = np.column_stack(
             [
                 averaged_weights(past, now[:, k], list(_priors(n_lags, width, k)), width)

@@ -56,7 +56,8 @@ def _first_states(signals: Signals, size: int) -> list[np.ndarray]:
 def _damping(groups: list[np.ndarray], trials: Trials) -> np.ndarray:
     """(M,) the cross-validated damping of each unit."""
     states = np.hstack(groups)
-    inputs, size = trials.inputs - trials.inputs.mean(0), states.shape[1]
+    inputs = trials.inputs - trials.inputs.mean(0)
+    size = states.shape[1]
     fold = np.arange(len(states)) * N_FOLDS // len(states)
     errors = np.zeros((len(DAMPINGS), size))
     for held in range(N_FOLDS):
@@ -86,7 +87,8 @@ HIGHEST_FLOOR = 0.3  # of a channel's variance, so that the data still count
 
 
 def tempered_floor(decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, floor: float) -> float:
-    floors, design = [floor], np.c_[states, np.ones(len(states))]
+    floors = [floor]
+    design = np.c_[states, np.ones(len(states))]
     for name in (name for name, decoder in decoders.items() if type(decoder).rectified):
         y = trials.values[name] / decoders[name].units()
         y = y - observed_mean(y)
@@ -116,7 +118,8 @@ LARGEST_RADIUS = 0.999  # of the eigenvalues, so that a free run cannot grow
 def _refine(
     decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, floor: float
 ) -> tuple[EMState, float]:
-    size, decoders = states.shape[1], copy.deepcopy(decoders)
+    size = states.shape[1]
+    decoders = copy.deepcopy(decoders)
     for decoder in decoders.values():
         decoder.weights = np.zeros((len(decoder.offset), size))
     blank = PLRNN(
@@ -144,16 +147,19 @@ def fit_damped(
     decoders: dict[str, Decoder], signals: Signals, size: int, floor: float
 ) -> tuple[Model, np.ndarray, float]:
     """A damped linear model of `size` units, its states (T, M) and its evidence."""
-    trials, groups = signals.trials, _first_states(signals, size)
+    trials = signals.trials
+    groups = _first_states(signals, size)
     states = np.hstack(groups)
     states = states + SHIFT_MARGIN + SHIFT_FACTOR * np.abs(states).max(0)
     em, bound = _refine(decoders, trials, states, floor)
     if (tempered := tempered_floor(decoders, trials, states, floor)) > floor:
         em = _refine(decoders, trials, states, tempered)[0]
-    old, damping = em.model.dynamics, _damping(groups, trials)
+    old = em.model.dynamics
+    damping = _damping(groups, trials)
     radius = np.abs(np.linalg.eigvals(damping[:, None] * (np.diag(old.A) + old.W))).max()
     damping *= min(1, LARGEST_RADIUS / (radius + 1e-12))
-    new, now = old.replace(A=damping * old.A, W=damping[:, None] * old.W), np.flatnonzero(~trials.first)
+    new = old.replace(A=damping * old.A, W=damping[:, None] * old.W)
+    now = np.flatnonzero(~trials.first)
     em.model.dynamics = new.replace(
         h=new.h + (em.mean[now] - new.step(em.mean[now - 1], trials.inputs[now])).mean(0)
     )

@@ -65,8 +65,10 @@ def distil(
     rng: np.random.Generator,
 ) -> list[ShallowPLRNN]:
     """Noise-free shallow copies of the `maps`, each up to its `trusted` distance from the whitened `states` (T, D)."""
-    size, steps = states.shape[1], rng.integers(len(states) - 1, size=N_EXAMPLES)
-    scatter, drive = rng.choice(SCATTERS, (N_EXAMPLES, 1)), inputs[steps + 1]
+    size = states.shape[1]
+    steps = rng.integers(len(states) - 1, size=N_EXAMPLES)
+    scatter = rng.choice(SCATTERS, (N_EXAMPLES, 1))
+    drive = inputs[steps + 1]
     points = states[steps] + scatter * rng.standard_normal((N_EXAMPLES, size))
     distance, nearest = KDTree(states).query(points)
     excesses = [(points - states[nearest]) * np.maximum(1 - one / distance, 0)[:, None] for one in trusted]

@@ -54,7 +54,7 @@ class Fit:
     candidates: list[dict[str, Any]] = field(default_factory=list)
     encoder: dict[str, np.ndarray] | None = None
 
-
+# %% ../../nbs/24_paper_em.ipynb #f85e0d7a
 FIRST_VARIANCE = 1e-3  # of states that come without one: the hinges start nearly sharp
 
 
@@ -70,7 +70,8 @@ class EMState:
         smoothed: bool = True,
     ) -> None:
         self.model, self.trials, self.smoothed = model, trials, smoothed
-        self.mean, self.variance = mean, variance * np.ones_like(mean)
+        self.mean = mean
+        self.variance = variance * np.ones_like(mean)
 
     def expect(self) -> Beliefs:
         """The E-step."""
@@ -87,7 +88,9 @@ class EMState:
         self, fixed: Collection[str] = (), ridge: float = 0.0, decoder_ridge: float = 0.0, floor: float = 1e-6
     ) -> float:
         """An E-step and an M-step. Returns the ELBO for each time step."""
-        beliefs, model, trials = self.expect(), self.model, self.trials
+        beliefs = self.expect()
+        model = self.model
+        trials = self.trials
         sums = expected_sums(beliefs, trials)
         model.dynamics = update_dynamics(model, beliefs, trials, sums, fixed, ridge)
         update_decoders(model, beliefs, trials, fixed, decoder_ridge, floor)
@@ -174,7 +177,8 @@ def random_model(
         dynamics = start.replace(
             F=start.F if start.F.size else drive, Sigma=np.where(start.Sigma > 0, start.Sigma, FIRST_NOISE)
         )
-    decoders, keep_weights = copy.deepcopy(decoders), start is not None or bool(fixed)
+    decoders = copy.deepcopy(decoders)
+    keep_weights = start is not None or bool(fixed)
     for decoder in decoders.values():
         if not (keep_weights and hasattr(decoder, "weights")):
             decoder.weights = rng.uniform(-1, 1, (len(decoder.offset), size)) * decoder.units()[:, None]

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['KERNEL_REACH', 'LEAST_WEIGHT', 'WIDTHS', 'HELPFUL', 'NO_SMOOTHING', 'N_WORSE', 'N_DELAYS', 'FADING',
-           'LONGEST_TIME_SCALE', 'MOST_COLUMNS', 'SURVEY_STEPS', 'HORIZON_SCALES', 'HORIZONS', 'smooth', 'standardised',
+           'LONGEST_TIME_SCALE', 'MOST_COLUMNS', 'HORIZON_SCALES', 'HORIZONS', 'SURVEY_STEPS', 'smooth', 'standardised',
            'best_width', 'principal_axes', 'principal_components', 'delayed', 'embed', 'Signals', 'time_scale',
            'find_signals', 'forecast_horizon', 'leading', 'Survey', 'survey']
 
@@ -139,7 +139,8 @@ def find_signals(decoders: dict[str, Decoder], trials: Trials) -> Signals:
     ]
     raw = [(columns, best_width(columns, trials), kind) for columns, kind in blocks]
     least = max(width for _, width, _ in raw) / 2  # labels are sharp, but the states behind them are not
-    numeric, labels = [np.zeros((len(trials), 0))], [np.zeros((len(trials), 0))]
+    numeric = [np.zeros((len(trials), 0))]
+    labels = [np.zeros((len(trials), 0))]
     for columns, width, kind in raw:
         block = smooth(columns, trials, max(width, least))
         if block.shape[1] > MOST_COLUMNS:
@@ -153,7 +154,6 @@ def find_signals(decoders: dict[str, Decoder], trials: Trials) -> Signals:
     return Signals(np.hstack(numeric), np.hstack(labels), time_scale(columns, trials), trials)
 
 # %% ../../nbs/31_embedding.ipynb #e29ce5bb
-SURVEY_STEPS = 8000  # enough to measure a time scale
 HORIZON_SCALES = 8  # time scales: one or two oscillations
 HORIZONS = (24, 150)  # steps: long enough for errors to build up, and short enough to afford
 
@@ -202,6 +202,9 @@ class Survey(NamedTuple):
     def take(self, steps: np.ndarray) -> "Survey":
         """The same for the given increasing steps."""
         return self._replace(trials=self.trials.take(steps), columns=self.columns[steps])
+
+# %% ../../nbs/31_embedding.ipynb #74f8d3bd
+SURVEY_STEPS = 8000  # enough to measure a time scale
 
 
 def survey(decoders: dict[str, Decoder], trials: Trials) -> Survey:

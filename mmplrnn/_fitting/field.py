@@ -58,7 +58,8 @@ class Field:
 
     def jacobian(self, slope: np.ndarray) -> np.ndarray:
         """(T, D, D) the derivative of each step in the state before."""
-        size, bends = len(self.outer), np.einsum("ik,kj->kij", *self.parts)
+        size = len(self.outer)
+        bends = np.einsum("ik,kj->kij", *self.parts)
         linear = np.eye(size) + self.outer[:, self.affine][:, :-1]
         return (slope @ bends.reshape(-1, size * size) + linear.ravel()).reshape(-1, size, size)
 
@@ -75,7 +76,8 @@ class Field:
     def pull_back(self, slope: np.ndarray, weight: np.ndarray) -> np.ndarray:
         """(P,) the gradient of the sum of `weight` (T, D, D) times `jacobian`, with the slopes held still."""
         each = np.tensordot(slope, weight, (0, 0))
-        outer, inner = np.zeros_like(self.outer), np.zeros_like(self.inner)
+        outer = np.zeros_like(self.outer)
+        inner = np.zeros_like(self.inner)
         outer[:, : len(inner)] = np.einsum("kij,kj->ik", each, self.parts[1])
         outer[:, self.affine][:, :-1] = weight.sum(0)
         inner[:, :-1] = np.einsum("kij,ik->kj", each, self.parts[0])
@@ -132,30 +134,34 @@ def regress_field(
 def restate(field: Field, centre: np.ndarray, stretch: np.ndarray) -> Field:
     """The same field for coordinates u with x = `centre` + `stretch` u, and with hinges of unit steepness."""
     change = np.block([[stretch, centre[:, None]], [np.zeros(len(centre)), 1]])
-    outer, inner = np.linalg.solve(stretch, field.outer), field.inner @ change
+    outer = np.linalg.solve(stretch, field.outer)
+    inner = field.inner @ change
     outer[:, field.affine] = outer[:, field.affine] @ change
     length = np.linalg.norm(inner[:, :-1], axis=1) + 1e-9
     outer[:, : len(inner)] *= length
     return Field(outer, inner / length[:, None], field.width)
 
 # %% ../../nbs/32_field.ipynb #7b6c0900
+def feedback(field: Field) -> tuple[np.ndarray, np.ndarray]:
+    """Each hinge's effect on itself (H,), and its derivative (H, P) in the parameters."""
+    weights, directions = field.parts
+    k = np.arange(len(field.inner))
+    outer = np.zeros((len(k), *field.outer.shape))
+    inner = np.zeros((len(k), *field.inner.shape))
+    outer[k, :, k], inner[k, k, :-1] = directions, weights.T
+    derivative = np.hstack([outer.reshape(len(k), field.outer.size), inner.reshape(len(k), field.inner.size)])
+    return np.einsum("ki,ik->k", directions, weights), derivative
+
+# %% ../../nbs/32_field.ipynb #2e27b8b2
 SHIFT_MARGIN = 3  # standard deviations, and
 SHIFT_FACTOR = 1.5  # times the furthest state, so that a free run too keeps its coordinates positive
 MIX_RIDGE = 1e-3  # for each step; the units are nearly collinear
 
 
-def feedback(field: Field) -> tuple[np.ndarray, np.ndarray]:
-    """Each hinge's effect on itself (H,), and its derivative (H, P) in the parameters."""
-    (weights, directions), k = field.parts, np.arange(len(field.inner))
-    outer, inner = np.zeros((len(k), *field.outer.shape)), np.zeros((len(k), *field.inner.shape))
-    outer[k, :, k], inner[k, k, :-1] = directions, weights.T
-    derivative = np.hstack([outer.reshape(len(k), field.outer.size), inner.reshape(len(k), field.inner.size)])
-    return np.einsum("ki,ik->k", directions, weights), derivative
-
-
 def lift(field: Field, states: np.ndarray, noise: float, size: int) -> tuple[PLRNN, np.ndarray]:
     """A PLRNN of `size` units that moves like the `field`, and the `states` (T, D) as its states (T, size)."""
-    dimension, n_hinges = states.shape[1], len(field.inner)
+    dimension = states.shape[1]
+    n_hinges = len(field.inner)
     bends, linear, constant, drive = np.split(field.outer, np.cumsum([n_hinges, dimension, 1]), axis=1)
     twins = dimension + 2 * n_hinges <= size
     hinges = field.inner
@@ -186,14 +192,15 @@ def lift(field: Field, states: np.ndarray, noise: float, size: int) -> tuple[PLR
         raise FloatingPointError("The field is not finite.")
     return PLRNN(A, W, h, project @ drive, noise, lifted[0]), lifted
 
-
+# %% ../../nbs/32_field.ipynb #cb3df51b
 def lift_model(
     field: Field, decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, noise: float, size: int
 ) -> tuple[Model, np.ndarray]:
     """The same, with copies of the `decoders` that read the new states."""
     dynamics, lifted = lift(field, states, noise, size)
     dynamics.mu0 = lifted[0] - dynamics.F @ trials.inputs[0]
-    decoders, dimension = copy.deepcopy(decoders), states.shape[1]
+    decoders = copy.deepcopy(decoders)
+    dimension = states.shape[1]
     for decoder in decoders.values():
         decoder.offset = decoder.predictors(states[0] - lifted[0, :dimension])
         decoder.weights = np.pad(decoder.weights, ((0, 0), (0, size - dimension)))
@@ -202,7 +209,8 @@ def lift_model(
 # %% ../../nbs/32_field.ipynb #1e134572
 def as_shallow(field: Field, n_pieces: int = 1) -> ShallowPLRNN:
     """The `field` as a noise-free shallow model, with `n_pieces` sharp hinges for each rounded one."""
-    size, n_hinges = len(field.outer), len(field.inner)
+    size = len(field.outer)
+    n_hinges = len(field.inner)
     bends, linear, constant, drive = np.split(field.outer, np.cumsum([n_hinges, size, 1]), axis=1)
     edges = norm.ppf(np.linspace(0, 1, n_pieces + 1))
     shifts = field.width * n_pieces * np.diff(norm.pdf(edges))  # the means of equally likely slices

@@ -54,9 +54,11 @@ class ForcedErrors(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: _Saved, *gradients: torch.Tensor) -> tuple[torch.Tensor | None, ...]:
-        (outer_shape, inner_shape), in_errors = ctx.shapes, gradients[0].numpy()
+        outer_shape, inner_shape = ctx.shapes
+        in_errors = gradients[0].numpy()
         ctx.run.errors[:] = in_errors
-        vector, in_forced = ctx.run.backward(), ctx.run.errors
+        vector = ctx.run.backward()
+        in_forced = ctx.run.errors
         in_teacher = np.concatenate([in_forced[:1], -in_errors])
         in_teacher[1:-1] += ctx.forcing * in_forced[1:]
         in_outer, in_inner = np.split(vector, [outer_shape.numel()])
@@ -155,10 +157,12 @@ def forced_elbo(
     decoders = {name: readout.decoder for name, readout in parts.readouts.items()}
     mean, log_sd = parts.encoder(read_segments(decoders, trials, segments))
     draws = mean + log_sd.exp() * torch.from_numpy(rng.standard_normal(mean.shape, np.float32))
-    segments, size = segments.trimmed(parts.encoder.margin), mean.shape[-1]
+    segments = segments.trimmed(parts.encoder.margin)
+    size = mean.shape[-1]
 
     windows = _windows(segments, rng)
-    steps, counted = segments.steps.ravel()[windows[1:]], segments.inside.ravel()[windows[1:]]
+    steps = segments.steps.ravel()[windows[1:]]
+    counted = segments.inside.ravel()[windows[1:]]
     teacher = draws.reshape(-1, size)[windows]
     inputs = np.ascontiguousarray(trials.inputs[steps].transpose(0, 2, 1), np.float32)
     errors = ForcedErrors.apply(parts.outer, parts.inner, teacher.mT, inputs, forcing).mT[counted]

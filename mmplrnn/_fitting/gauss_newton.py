@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['FIRST_VARIANCE', 'MOST_SETTLING_STEPS', 'SETTLED', 'SETTLING_LENGTHS', 'LARGEST_FILTERED', 'F', 'FIRST_UPDATES',
            'GUESS_VARIANCE', 'DECODER_RIDGE', 'RESTLESS_STEPS', 'NOISE_CHANGE', 'COOLING', 'FEWEST_EFFECTIVE',
-           'STEP_SHARES', 'LEAST_DAMPING', 'FIRST_DAMPING', 'MOST_DAMPING', 'RELIEF', 'SETBACK', 'FIRST_WIDTH',
-           'SHARPENING', 'LINEAR_PRECISION', 'FEEDBACK_WIDTHS', 'LAST_WIDTH', 'MOST_HINGES', 'ROOM_FOR_TWINS',
-           'LEAST_SPEED', 'NOISE_MARGIN', 'Steps', 'VectorField', 'JointFit', 'typical_speed', 'Hinges', 'HingeFit']
+           'STEP_SHARES', 'LEAST_DAMPING', 'FIRST_DAMPING', 'MOST_DAMPING', 'RELIEF', 'SETBACK', 'LAST_WIDTH',
+           'MOST_HINGES', 'ROOM_FOR_TWINS', 'FIRST_WIDTH', 'SHARPENING', 'LINEAR_PRECISION', 'FEEDBACK_WIDTHS',
+           'LEAST_SPEED', 'NOISE_MARGIN', 'Steps', 'VectorField', 'JointFit', 'Hinges', 'typical_speed', 'HingeFit']
 
 # %% ../../nbs/34_joint_fit.ipynb #ec5efb71
 import copy
@@ -121,7 +121,8 @@ class _StateObjective(NamedTuple):
                 moved = self.at(field, point.states + length * step)
                 if moved.log_joint > point.log_joint:
                     break
-            point, local = moved, self.expand(moved)
+            point = moved
+            local = self.expand(moved)
         return point, local
 
 # %% ../../nbs/34_joint_fit.ipynb #c6b4bb04
@@ -189,7 +190,8 @@ class _Estimate(ABC, Generic[F]):
     def __init__(
         self, decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, cooled: bool, floor: float
     ) -> None:
-        self.trials, self.states = trials, np.ascontiguousarray(states)
+        self.trials = trials
+        self.states = np.ascontiguousarray(states)
         self.cooled, self.floor, self.n_steps = cooled, floor, 0
         self.decoders = copy.deepcopy(decoders)
         dimension = states.shape[1]
@@ -230,17 +232,10 @@ class _Estimate(ABC, Generic[F]):
         """Ready the field for the next step, in coordinates u with x = `centre` + `stretch` u."""
 
 # %% ../../nbs/34_joint_fit.ipynb #898f0db2
-STEP_SHARES = (1, 1, 0.4, 0.16)  # of the states' move, in each try of one step
-LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1, 30.0, 1e4  # in units of the prior's precision
-RELIEF, SETBACK = 3, 5  # the damping falls by one after a success, and rises faster after a failure
-
-
-class JointFit(_Estimate[F]):
-    """Gauss–Newton steps on the states and the parameters together."""
+class _Posterior(_Estimate[F]):
+    """An estimate with its prior, its objective and its evidence."""
 
     curvature: np.ndarray  # (P, P) the parameters' posterior precision, at the last step
-    damping: float = FIRST_DAMPING
-    evidence = -np.inf
 
     def _penalty(self, field: F) -> float:
         """Minus the log prior."""
@@ -262,6 +257,18 @@ class JointFit(_Estimate[F]):
         occam += n_weights * np.log(len(self.trials))
         log_posterior = point.log_joint - self._penalty(self.field)
         return log_posterior + chain.log_normaliser() - (local.root.log_det + occam) / 2
+
+# %% ../../nbs/34_joint_fit.ipynb #f299124b
+STEP_SHARES = (1, 1, 0.4, 0.16)  # of the states' move, in each try of one step
+LEAST_DAMPING, FIRST_DAMPING, MOST_DAMPING = 1, 30.0, 1e4  # in units of the prior's precision
+RELIEF, SETBACK = 3, 5  # the damping falls by one after a success, and rises faster after a failure
+
+
+class JointFit(_Posterior[F]):
+    """Gauss–Newton steps on the states and the parameters together."""
+
+    damping: float = FIRST_DAMPING
+    evidence = -np.inf
 
     def _damped_step(
         self,
@@ -327,21 +334,9 @@ class JointFit(_Estimate[F]):
             raise FloatingPointError("The evidence is not finite.")
 
 # %% ../../nbs/34_joint_fit.ipynb #bd0a9e1a
-FIRST_WIDTH = 0.6  # of the hinges' rounding, in standard deviations of the states
-SHARPENING = 0.85  # for each step
-LINEAR_PRECISION = 1 / 16  # a hinge's weight has a prior width of one speed, and the linear part of four
-FEEDBACK_WIDTHS = 7  # and the feedback of a seventh
 LAST_WIDTH = 0.03  # nearly the sharp hinges of the PLRNN, but still with a slope in their planes
 MOST_HINGES = 20  # a step's cost grows with the square of their number
 ROOM_FOR_TWINS = 32  # spare units; with fewer, more hinges matter more than exact ones, except in the plane
-LEAST_SPEED = 1e-3  # so that states which stand still have finite priors
-NOISE_MARGIN = 1e-4  # added to the first noise, in case the regression is perfect
-
-
-def typical_speed(states: np.ndarray, trials: Trials) -> float:
-    """The size of one step. Priors are set in this unit, so they do not depend on the sampling rate."""
-    changes = (states - previous(states))[~trials.first]
-    return float(np.sqrt(np.mean(changes**2)) + LEAST_SPEED)
 
 
 class Hinges(NamedTuple):
@@ -358,6 +353,20 @@ class Hinges(NamedTuple):
         doubled = dimension <= 2 or spare >= ROOM_FOR_TWINS
         count = min(spare // 2 if doubled else spare, MOST_HINGES)
         return cls(count, LAST_WIDTH, twins=2 * count <= spare)
+
+# %% ../../nbs/34_joint_fit.ipynb #2f7b9166
+FIRST_WIDTH = 0.6  # of the hinges' rounding, in standard deviations of the states
+SHARPENING = 0.85  # for each step
+LINEAR_PRECISION = 1 / 16  # a hinge's weight has a prior width of one speed, and the linear part of four
+FEEDBACK_WIDTHS = 7  # and the feedback of a seventh
+LEAST_SPEED = 1e-3  # so that states which stand still have finite priors
+NOISE_MARGIN = 1e-4  # added to the first noise, in case the regression is perfect
+
+
+def typical_speed(states: np.ndarray, trials: Trials) -> float:
+    """The size of one step. Priors are set in this unit, so they do not depend on the sampling rate."""
+    changes = (states - previous(states))[~trials.first]
+    return float(np.sqrt(np.mean(changes**2)) + LEAST_SPEED)
 
 
 class HingeFit(JointFit[Field]):
@@ -379,7 +388,8 @@ class HingeFit(JointFit[Field]):
         planes = random_hinges(states, hinges.number, rng)
         self.field, error = regress_field(states, trials.inputs, ~trials.first, planes, FIRST_WIDTH)
         self.hinges, self.noise = hinges, error + NOISE_MARGIN
-        speed, dimension = typical_speed(states, trials), states.shape[1]
+        speed = typical_speed(states, trials)
+        dimension = states.shape[1]
         drive = LINEAR_PRECISION * (trials.inputs**2).mean(0) + 1e-12
         row = np.r_[np.ones(hinges.number), np.full(dimension + 1, LINEAR_PRECISION), drive]
         self.precision = np.r_[np.tile(row / speed**2, dimension), np.ones(planes.size)]

@@ -39,7 +39,8 @@ N_HELD_ROWS = 36  # of 100 columns, they take 30 kB
 def _add_squares(
     gains: np.ndarray, sensitivity: np.ndarray, slope: np.ndarray, rows: np.ndarray, total: np.ndarray
 ) -> None:
-    size, n_held = len(slope), 0
+    size = len(slope)
+    n_held = 0
     for t in range(len(gains)):
         for i in range(size):
             for k in range(sensitivity.shape[2]):
@@ -60,7 +61,8 @@ def filtered_curvature(
     At a trial's first step, `jacobian` (T, D, D) and `sensitivity` are zero, and `noise` is the prior's variance.
     """
     n_steps, size, n_parameters = sensitivity.shape
-    gains, width = np.empty((n_steps, 2 * size, size)), padded_width(n_parameters)
+    gains = np.empty((n_steps, 2 * size, size))
+    width = padded_width(n_parameters)
     _gains(information, np.roll(jacobian, -1, axis=0), noise, np.zeros((1, size, size)), gains)
     slope, rows, total = (aligned_zeros((height, width)) for height in (size, N_HELD_ROWS + 3 * size, width))
     _add_squares(gains, sensitivity, slope, rows, total)

@@ -40,7 +40,9 @@ class InputUnits(NamedTuple):
     def encoder_to_standard(self, encoder: dict[str, np.ndarray] | None) -> dict[str, np.ndarray] | None:
         if encoder is None or not len(self.scale):
             return encoder
-        shift, spread, own = encoder["shift"].copy(), encoder["spread"].copy(), slice(-len(self.scale), None)
+        shift = encoder["shift"].copy()
+        spread = encoder["spread"].copy()
+        own = slice(-len(self.scale), None)
         shift[own] = (shift[own] - self.centre) / self.scale
         spread[own] /= self.scale
         return encoder | {"shift": shift, "spread": spread}
@@ -57,7 +59,9 @@ class InputUnits(NamedTuple):
             **moved | {name: given[name] for name in moved.keys() & given.keys() & set(fixed)}
         )
         if encoder is not None:  # it reads the inputs last, and standardises them itself
-            shift, spread, own = encoder["shift"].copy(), encoder["spread"].copy(), slice(-old.n_inputs, None)
+            shift = encoder["shift"].copy()
+            spread = encoder["spread"].copy()
+            own = slice(-old.n_inputs, None)
             shift[own] = self.centre + self.scale * shift[own]
             spread[own] *= self.scale
             encoder = encoder | {"shift": shift, "spread": spread}

@@ -54,13 +54,15 @@ def is_deterministic(fit: FlowFit, survey: Survey) -> bool:
 
 def is_nonlinear(fit: FlowFit, survey: Survey) -> bool:
     """Whether a regression on its past fails to predict the noise-free signal, a horizon ahead."""
-    trials, horizon = fit.trials, min(survey.horizon, max(fit.trials.lengths) // 4)
+    trials = fit.trials
+    horizon = min(survey.horizon, max(fit.trials.lengths) // 4)
     decoders = [fit.decoders[name] for name in survey.leading]
     clean = np.hstack([one.predictors(fit.states) / one.units() for one in decoders])
     signal = np.multiply(*principal_components(clean, fit.states.shape[1]))
     now = np.flatnonzero((trials.position >= horizon) & (trials.remaining >= horizon))
     past = delayed(signal, trials, -np.linspace(0, horizon, N_LAGS).astype(int))[now]
-    past, future = np.c_[past, np.ones(len(now))], signal[now + horizon]
+    past = np.c_[past, np.ones(len(now))]
+    future = signal[now + horizon]
     misses = past @ np.linalg.lstsq(past, future, rcond=None)[0] - future
     return bool(np.mean(misses**2) > NONLINEAR * np.mean(signal**2))
 

@@ -91,7 +91,8 @@ class Subspace(Recipe):
         return f"subspace of {self.n_lags} lags" + ", then EM" * bool(self.n_iter)
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Estimate:
-        trials, channels = survey.trials, _channels(survey)
+        trials = survey.trials
+        channels = _channels(survey)
         past = delayed(np.c_[channels, trials.inputs], trials, -np.arange(self.n_lags))
         leads = _leads(survey, channels, self.size)
         rows = _complete_rows(trials, self.n_lags - 1, leads[-1])
@@ -130,7 +131,8 @@ def near_and_far(errors: np.ndarray) -> float:
 
 def _forecasts(dynamics: ShallowPLRNN, starts: np.ndarray, inputs: np.ndarray) -> np.ndarray:
     """The states (horizon, origins, D) of a linear map from `starts` (origins, D), under `inputs` (horizon, origins, K)."""
-    states, turned = inputs @ dynamics.F.T + dynamics.h, dynamics.A.T.copy()
+    states = inputs @ dynamics.F.T + dynamics.h
+    turned = dynamics.A.T.copy()
     for now in states:
         now += starts @ turned
         starts = now
@@ -141,7 +143,8 @@ def _validation_errors(
     survey: Survey, channels: np.ndarray, n_lags: int, longest: int, sizes: Sequence[int]
 ) -> Iterator[tuple[Subspace, float]]:
     """For each fold, ridge and size, the error of forecasts inside the fold by a model fitted outside it."""
-    trials, leads = survey.trials, _leads(survey, channels, max(sizes))
+    trials = survey.trials
+    leads = _leads(survey, channels, max(sizes))
     rows = _complete_rows(trials, n_lags - 1, leads[-1])
     columns = np.c_[channels, trials.inputs]
     future = np.hstack([channels[rows + lead] for lead in leads])
@@ -154,11 +157,13 @@ def _validation_errors(
         fitted = (rows + leads[-1] < fold[0]) | (rows > fold[-1] + leads[-1] // 2)
         if fitted.sum() < 3:
             continue
-        now, origins = rows[fitted], fold[:: 1 + len(fold) // N_ORIGINS]
+        now = rows[fitted]
+        origins = fold[:: 1 + len(fold) // N_ORIGINS]
         centre = pasts(now).mean(0)
         past, following, recent = (pasts(steps) - centre for steps in (now, now + 1, origins))
         targets = origins + np.arange(1, leads[-1] + 1)[:, None]
-        inputs, wanted = trials.inputs[targets], channels[targets] - channels[now].mean(0)
+        inputs = trials.inputs[targets]
+        wanted = channels[targets] - channels[now].mean(0)
         found = axes_for_ridges(past.T @ past / len(past), past.T @ future[fitted], RIDGES)
         for ridge, (axes, _) in zip(RIDGES, found):
             before, after, starts = (part @ axes[:, : max(sizes)] for part in (past, following, recent))
@@ -171,7 +176,8 @@ def _validation_errors(
 
 def shortlist(survey: Survey, size: int | None = None) -> list[Subspace]:
     """The recipe that forecasts best in cross-validation, and the best with a state for most channels."""
-    trials, channels = survey.trials, _channels(survey)
+    trials = survey.trials
+    channels = _channels(survey)
     width = channels.shape[1] + trials.inputs.shape[1]
     most = min(MOST_PAST // width, max(trials.lengths) // PASTS_PER_TRIAL, len(trials) // (2 * width))
     least = -(-(size or 1) // width)
@@ -209,7 +215,8 @@ class Smoothed(Recipe):
 
     def fit(self, survey: Survey, rng: np.random.Generator) -> Estimate:
         trials = survey.trials.take(affordable(survey.trials, self.size))
-        states, now = find_signals(survey.decoders, trials).states(self.size), np.flatnonzero(~trials.first)
+        states = find_signals(survey.decoders, trials).states(self.size)
+        now = np.flatnonzero(~trials.first)
         dynamics = with_residual_noise(
             regress_map(states[now - 1], trials.inputs[now], states[now]), trials, states
         )
@@ -232,7 +239,8 @@ class Damped(Recipe):
         for decoder in model.decoders.values():
             decoder.rectified = False  # its states are all positive
         old = model.dynamics
-        A, cov = np.diag(old.A) + old.W, np.atleast_2d(np.cov(states.T))
+        A = np.diag(old.A) + old.W
+        cov = np.atleast_2d(np.cov(states.T))
         undriven = np.atleast_2d(np.cov((states - trials.inputs @ old.F.T).T))
         noise = np.diag(old.Sigma)
         first = count_label_units(signals, self.size) if signals.numeric.size else 0

@@ -51,7 +51,8 @@ class Sums(NamedTuple):
 def expected_sums(beliefs: Beliefs, trials: Trials) -> Sums:
     """The statistics of the regression of each state on the one before."""
     value, phi_cov, slope = beliefs.rectified
-    now, size = np.flatnonzero(~trials.first), value.shape[1]
+    now = np.flatnonzero(~trials.first)
+    size = value.shape[1]
     design = np.concatenate(
         [beliefs.mean[now - 1], value[now - 1], trials.inputs[now], np.ones((len(now), 1))], axis=1
     )
@@ -90,11 +91,15 @@ def update_dynamics(
     ridge: float = 0.0,
 ) -> PLRNN:
     """The dynamics that maximise the ELBO, with the parameters named in `fixed` left as they are."""
-    old, theta = model.dynamics, _theta(model.dynamics)
-    size, own = old.n_latent, np.eye(old.n_latent, dtype=bool)
+    old = model.dynamics
+    theta = _theta(model.dynamics)
+    size = old.n_latent
+    own = np.eye(old.n_latent, dtype=bool)
     blocks = {"A": own, "W": ~own, "F": np.ones(old.F.shape, bool), "h": np.ones((size, 1), bool)}
     free = np.hstack([mask & (name not in fixed) for name, mask in blocks.items()])
-    gram, moment, drive = sums.gram.copy(), sums.moment.copy(), slice(2 * size, -1)
+    gram = sums.gram.copy()
+    moment = sums.moment.copy()
+    drive = slice(2 * size, -1)
     shrunk = np.r_[np.zeros(size), np.ones(size), np.zeros(old.F.shape[1] + 1)]
     starts, inputs = beliefs.mean[trials.first], trials.inputs[trials.first]
     if model.prior is None:
@@ -109,13 +114,15 @@ def update_dynamics(
         origins = starts - inputs @ new.F.T
         new.mu0 = origins.mean(0) if model.prior is None else origins[0]
     if "Sigma" not in fixed:
-        errors, count = sums.squared_error(theta), sums.n_steps
+        errors = sums.squared_error(theta)
+        count = sums.n_steps
         if model.prior is None:
-            errors, count = errors + _first_errors(new, beliefs, trials), len(trials)
+            errors = errors + _first_errors(new, beliefs, trials)
+            count = len(trials)
         new.Sigma = np.maximum(errors / count, LEAST_NOISE)
     return new
 
-
+# %% ../../nbs/23_mstep.ipynb #823fa172
 def update_decoders(
     model: Model,
     beliefs: Beliefs,
@@ -130,9 +137,6 @@ def update_decoders(
         decoder._learn(trials, name, *beliefs.features(decoder), ridge, held, floor)
 
 # %% ../../nbs/23_mstep.ipynb #5f0a0b84
-N_BEND_DRAWS = 16  # the bend is a small term, so a rough average will do
-
-
 def covariance_sums(beliefs: Beliefs, trials: Trials) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Over all transitions, the summed covariances (M, M) of the earlier state, of the later one, and across."""
     earlier, later = 1.0 * (trials.remaining > 0), 1.0 - trials.first
@@ -141,7 +145,8 @@ def covariance_sums(beliefs: Beliefs, trials: Trials) -> tuple[np.ndarray, np.nd
 
 
 def _linear_scatter(dynamics: Dynamics, beliefs: Beliefs, trials: Trials) -> np.ndarray:
-    now, A = np.flatnonzero(~trials.first), dynamics._weights().A
+    now = np.flatnonzero(~trials.first)
+    A = dynamics._weights().A
     before, after, across = covariance_sums(beliefs, trials)
     residual = beliefs.mean[now] - dynamics.step(beliefs.mean[now - 1], trials.inputs[now])
     scatter = residual.T @ residual + after + (A @ before - 2 * across) @ A.T
@@ -162,6 +167,9 @@ def residual_scatter(dynamics: Dynamics, beliefs: Beliefs, trials: Trials) -> np
     scatter += np.tensordot(shared, moments.jacobian, ((0, 2), (0, 2)))
     return (scatter + scatter.T) / 2
 
+# %% ../../nbs/23_mstep.ipynb #91aea003
+N_BEND_DRAWS = 16  # the bend is a small term, so a rough average will do
+
 
 def _bend_scatter(dynamics: Dynamics, beliefs: Beliefs, trials: Trials) -> np.ndarray:
     """(M, M) what `residual_scatter` leaves out: how far the map bends away from the straight one."""
@@ -175,7 +183,7 @@ def _bend_scatter(dynamics: Dynamics, beliefs: Beliefs, trials: Trials) -> np.nd
         scatter += bend.T @ bend / N_BEND_DRAWS
     return scatter
 
-
+# %% ../../nbs/23_mstep.ipynb #a71e6ff2
 def _residual_energy(dynamics: Dynamics, beliefs: Beliefs, trials: Trials, sums: Sums | None) -> float:
     """The expected squared residuals of all steps, weighted by the noise's precision."""
     if isinstance(dynamics, PLRNN):

@@ -80,7 +80,8 @@ class Flow:
         """The next states (T, D), and the features (stages, Q + K, T) on the way."""
         features = np.empty((len(self.rule), self.coefficients.shape[1], len(states)))
         before = np.ascontiguousarray(states.T)
-        velocity, after = np.zeros_like(before), before
+        velocity = np.zeros_like(before)
+        after = before
         for stage, (ahead, share) in zip(features, self.rule):
             stage[:] = self.features((before + ahead * velocity).T, inputs).T
             velocity = self.coefficients @ stage
@@ -121,7 +122,8 @@ class FlowSteps:
         """The Jacobians J and the influences B, each (stages, D, D, T)."""
         rule, (size, _, n_terms) = self.flow.rule, self._bends.shape
         slopes = self._bends.reshape(-1, n_terms) @ self.features[:, :n_terms]
-        slopes, identity = slopes.reshape(len(rule), size, size, -1), np.eye(size)[..., None]
+        slopes = slopes.reshape(len(rule), size, size, -1)
+        identity = np.eye(size)[..., None]
         influence = np.empty_like(slopes)
         influence[-1] = rule[-1][1] * identity
         for k in range(len(rule) - 1, 0, -1):
@@ -144,11 +146,15 @@ class FlowSteps:
     def pull_back(self, weight: np.ndarray) -> np.ndarray:
         derivative, rule = self.flow.terms.derivative, self.flow.rule
         n_terms, size = derivative.shape[:2]
-        (slopes, influence), weight = self._stages, np.ascontiguousarray(weight.transpose(1, 2, 0))
+        slopes, influence = self._stages
+        weight = np.ascontiguousarray(weight.transpose(1, 2, 0))
         second = np.tensordot(self._bends, derivative, 1).reshape(-1, n_terms)
-        gradient, velocity_slope, pulls = np.zeros_like(self.flow.coefficients), np.zeros_like(weight), []
+        gradient = np.zeros_like(self.flow.coefficients)
+        velocity_slope = np.zeros_like(weight)
+        pulls = []
         for k, (ahead, _) in enumerate(rule):  # the coefficients enter each J directly
-            point_slope, terms = np.eye(size)[..., None] + ahead * velocity_slope, self.features[k, :n_terms]
+            point_slope = np.eye(size)[..., None] + ahead * velocity_slope
+            terms = self.features[k, :n_terms]
             pulled = _times(_times(influence[k].swapaxes(0, 1), weight), point_slope.swapaxes(0, 1))
             pulled = pulled.reshape(size * size, -1)
             gradient[:, :n_terms] += (pulled @ terms.T).reshape(size, -1) @ derivative.reshape(n_terms, -1).T
@@ -175,7 +181,9 @@ class FlowFit(JointFit[Flow]):
         self, decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, rule: Rule, floor: float
     ) -> None:
         super().__init__(decoders, trials, states, cooled=False, floor=floor)
-        size, speed, later = states.shape[1], typical_speed(states, trials), ~trials.first
+        size = states.shape[1]
+        speed = typical_speed(states, trials)
+        later = ~trials.first
         terms = monomials(size, 3 if size <= LARGEST_CUBIC else 2)
         self.field = Flow(np.zeros((size, len(terms.degrees) + trials.inputs.shape[1])), terms, rule)
         self.widths = speed * np.array(FIRST_WIDTHS)

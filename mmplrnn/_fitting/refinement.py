@@ -160,7 +160,8 @@ def refine(estimate: Estimate, n_iter: int, fixed: tuple[str, ...] = ()) -> Esti
     """The `estimate` after `n_iter` iterations of EM, with the decoders' parts named in `fixed` held."""
     model = copy.deepcopy(estimate.model)
     steps = affordable(estimate.trials, model.dynamics.n_latent)
-    trials, mean = estimate.trials.take(steps), estimate.states[steps]
+    trials = estimate.trials.take(steps)
+    mean = estimate.states[steps]
     spread = estimate.states.var(0)
     cov = _nearly_certain(len(mean), spread)
     for _ in range(n_iter):
@@ -178,7 +179,8 @@ def smoothed_states(model: Model, trials: Trials, guess: np.ndarray | None = Non
         if guess is None:
             mean = infer_states(model, part).mean
         else:
-            mean, spread = guess[steps], guess.var(0)
+            mean = guess[steps]
+            spread = guess.var(0)
             blur = model.dynamics._blur(_nearly_certain(len(steps), spread), spread)
             for _ in range(N_CORRECTIONS):
                 mean = smoothed_step(model, part, mean, blur).mean

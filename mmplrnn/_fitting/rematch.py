@@ -59,7 +59,8 @@ def successor(row: dict, recipes: list[Recipe]) -> Recipe | None:
 
 def _entrants(rows: list[dict], survey: Survey, size: Size, settings: Auto) -> list[Recipe]:
     """Today's recipes for the earlier winner and then its rivals, or none if the winner has no successor."""
-    invited, recipes = rivals(rows), first_recipes(survey, size, settings)
+    invited = rivals(rows)
+    recipes = first_recipes(survey, size, settings)
     for row in invited:
         if row["start"] == "small":  # not all of these enter a first round
             recipes += [

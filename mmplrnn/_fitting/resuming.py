@@ -92,8 +92,10 @@ def resume_em(
         em = EMState(copy.deepcopy(earlier.model), trials, earlier.states)
         yield from _more_em(em, max(settings.n_iter // 2, 1), settings.fixed, 0.0, DECODER_RIDGE)
         return
-    search, steps = prepare_search(decoders, trials, size.n_units, settings), trials.spread(SEARCH_STEPS)
-    row, tasks = chosen_row(earlier), [search.damped]
+    search = prepare_search(decoders, trials, size.n_units, settings)
+    steps = trials.spread(SEARCH_STEPS)
+    row = chosen_row(earlier)
+    tasks = [search.damped]
     if row.get("start") in ("free", "cooled"):
         states = principal_components(earlier.states[steps], row["dimension"])[0]
         seeds = rng.spawn(max(settings.n_restarts // WARM_SHARE, 1))
@@ -118,7 +120,8 @@ FURTHER_SHARE = 20  # each variant makes one in so many of the updates
 
 def _recalled(row: dict, size: Size, settings: Auto) -> Recipe | None:
     """The recipe that a `row` of the candidates describes, unless it is a wide one."""
-    dimension, ridge = row.get("dimension", 1), row.get("ridge", RIDGES[1])
+    dimension = row.get("dimension", 1)
+    ridge = row.get("ridge", RIDGES[1])
     lags = [int(word) for word in row.get("recipe", "").split() if word.isdigit()]
     recipes = [
         *(Subspace(dimension, n_lags, ridge, n_iter) for n_lags, n_iter in product(lags, (0, 5))),
@@ -183,7 +186,8 @@ def resume_auto(
 ) -> Iterator[Fit]:
     """The final round for the `earlier` winner, and then a rematch, unless its law still holds."""
     yield earlier
-    found, row = survey(decoders, trials), chosen_row(earlier)
+    found = survey(decoders, trials)
+    row = chosen_row(earlier)
     recipe = _recalled(row, size, settings)
     law = find_law(found, size) if isinstance(recipe, Polynomial) and settings.contest != "whole" else None
     if holds := bool(law and recipe and law.states.shape[1] == recipe.size):
@@ -206,7 +210,8 @@ def resume_auto(
     if final and not holds and settings.contest != "short":
         contest = rematch(earlier.candidates, final, found, size, settings, rng, n_jobs)
     if contest and (winner := contest.winner()) and winner.final:
-        best, table = winner.best, contest.table(winner)
+        best = winner.best
+        table = contest.table(winner)
         if winner.final is final:  # the rematch may have given its quick fits other lags
             kept = {"recipe": row.get("recipe"), "ridge": row.get("ridge")}
             table = [line | kept if line["chosen"] else line for line in table]

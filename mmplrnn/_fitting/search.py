@@ -76,7 +76,6 @@ def best_candidate(candidates: list[Candidate], n_steps: int, geometry: bool) ->
 FIRST_LOOK = 5  # steps, after which a fit shows whether it has too few dimensions
 PACE_HORIZONS = 6  # long enough for a period that is 2% off to show
 DELAY_SPANS = {"free": 0.4, "cooled": 1.0}  # time scales; two starts that differ seldom fail together
-VIEW_SIZE = 3  # dimensions; in more, a thousand states are too sparse to compare clouds
 
 
 class Search(NamedTuple):
@@ -93,7 +92,8 @@ class Search(NamedTuple):
         return run_free(model.dynamics, states, self.view, self.signals.trials.inputs)
 
     def candidate(self, start: str, model: Model, states: np.ndarray, evidence: float) -> Candidate:
-        free_run, drift = self.free_run(model, states), np.inf
+        free_run = self.free_run(model, states)
+        drift = np.inf
         if self.settings.geometry and not free_run.diverged:
             drift = np.log(drift_error(model, self.signals.trials, states, PACE_HORIZONS * self.horizon))
         return Candidate(start, model, states, evidence, free_run, drift)
@@ -132,6 +132,9 @@ class Search(NamedTuple):
     def choose(self, candidates: list[Candidate], done: float) -> Fit:
         best = best_candidate(candidates, len(self.view), self.settings.geometry)
         return Fit(best.model, best.states, done, candidates=[one.row(one is best) for one in candidates])
+
+# %% ../../nbs/36_search.ipynb #1898f6a8
+VIEW_SIZE = 3  # dimensions; in more, a thousand states are too sparse to compare clouds
 
 
 def prepare_search(decoders: dict[str, Decoder], trials: Trials, size: int, settings: EM) -> Search:
@@ -257,7 +260,8 @@ START_VARIANCE = 10  # of a first state about the start's mu0: wide, since trial
 def _from_start(
     decoders: dict[str, Decoder], trials: Trials, size: int, settings: EM, rng: np.random.Generator
 ) -> Iterator[Fit]:
-    model, history = random_model(decoders, trials, size, rng, settings.start), []
+    model = random_model(decoders, trials, size, rng, settings.start)
+    history = []
     model.prior = Prior(model.dynamics.mu0, np.eye(size) / START_VARIANCE)
     em = EMState(model, trials, infer_states(model, trials).mean)
     for number in range(1, settings.n_iter + 1):
@@ -277,7 +281,8 @@ def fit_em(
     if settings.start is not None:
         yield from _from_start(decoders, trials, size.n_units, settings, rng)
         return
-    search, fit = prepare_search(decoders, trials, size.n_units, settings), None
+    search = prepare_search(decoders, trials, size.n_units, settings)
+    fit = None
     for fit in run_search(search, rng, n_jobs):
         yield fit
     if fit is not None:

@@ -34,7 +34,8 @@ def dream(estimate: Estimate, segments: Segments, rng: np.random.Generator) -> E
         free = dynamics._run(start, trials.inputs[steps[inside]] @ dynamics.F.T + noise)
         if np.abs(free).max() < limit:
             run[inside] = free
-    states, steps = np.concatenate(states), segments.steps.ravel()
+    states = np.concatenate(states)
+    steps = segments.steps.ravel()
     values = {
         name: np.where(np.isnan(trials.values[name][steps]), np.nan, one.sample(decode(one, states), rng))
         for name, one in estimate.model.decoders.items()
@@ -66,7 +67,8 @@ def hide(blocks: list[np.ndarray], rng: np.random.Generator) -> None:
             for lost in rng.permutation(len(blocks))[: rng.integers(1, len(blocks))]:
                 blocks[lost][segment] = np.nan
         if rng.random() < WITH_GAP:
-            begin, length = rng.integers(width), 1 + int(LONGEST_GAP * width * rng.random())
+            begin = rng.integers(width)
+            length = 1 + int(LONGEST_GAP * width * rng.random())
             for block in blocks:
                 block[segment, begin : begin + length] = np.nan
         if rng.random() < WITH_GAP:

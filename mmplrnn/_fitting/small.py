@@ -9,6 +9,7 @@ __all__ = ['SHARP', 'FIRST_HINGES', 'N_FINAL_HINGES', 'FINAL_WIDTHS', 'N_PIECES'
            'Polynomial']
 
 # %% ../../nbs/internals/53_small.ipynb #56ac826b
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 
@@ -102,12 +103,14 @@ class Small(Recipe):
 
     def final_tasks(self, survey: Survey, first: Estimate, rng: np.random.Generator) -> list[Task]:
         survey = survey.take(survey.trials.spread(FINAL_STEPS))
-        starts = [smoothed_states(first.model, survey.trials), self._fresh_start(survey, rng)]
+        starts = [smoothed_states(first.model, survey.trials)]
+        with suppress(FloatingPointError, np.linalg.LinAlgError):
+            starts.append(self._fresh_start(survey, rng))
         affordable = self.n_restarts * FULL_WORK // (len(survey.trials) * self.size**3)
         n_restarts = max(min(self.n_restarts, max(affordable, N_BLENDED)), 1)
 
         def restart(number: int, rng: np.random.Generator) -> list[Estimate]:
-            states = principal_components(starts[number % 2], self.size)[0]
+            states = principal_components(starts[number % len(starts)], self.size)[0]
             width = SHARP if survey.driven else FINAL_WIDTHS[number % len(FINAL_WIDTHS)]
             hinges = self._hinges(Hinges(N_FINAL_HINGES, width, twins=True))
             return [

@@ -174,7 +174,8 @@ class Standings:
 
     def finalists(self, count: int, hinges_asked: bool) -> list[Entry]:
         """The best linear entry, and up to `count` with hinges that may yet win."""
-        linear, hinged = self.linear()[:1], _peers(self.hinged())
+        linear = self.linear()[:1]
+        hinged = _peers(self.hinged())
         if linear and not hinges_asked:
             hinged = [one for one in hinged if self._ahead(one, linear[0], by=-CLOSE)]
         return linear + self.promising(hinged, count, CLOSE)
@@ -186,12 +187,14 @@ class Standings:
 
     def clear_leader(self) -> Entry | None:
         """The best entry with hinges, if it is also the likeliest, and far ahead of the best linear one."""
-        linear, hinged = self.linear(), self.hinged()
+        linear = self.linear()
+        hinged = self.hinged()
         if not (linear and hinged and self._ahead(hinged[0], linear[0], by=CONTENDING)):
             return None
         return hinged[0] if hinged[0].evidence >= max(one.evidence for one in hinged) else None
 
     def hinges_win(self) -> bool:
         """Whether the best entry with hinges beats the best linear one by more than chance, and predicts as well."""
-        linear, hinged = self.linear(), self.hinged()
+        linear = self.linear()
+        hinged = self.hinged()
         return self._ahead(hinged[0], linear[0], by=self.margin) if linear and hinged else bool(hinged)

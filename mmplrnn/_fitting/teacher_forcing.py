@@ -122,11 +122,14 @@ class ForcedRun:
     """B windows of L steps. Fill in the `targets` (L, D, B) and `inputs` (L, K, B), then go forward and backward."""
 
     def __init__(self, n_steps: int, size: int, n_inputs: int, n_hinges: int) -> None:
-        n_tiles, n_features = max(math.ceil(n_hinges / TILE), 1), size + 1 + n_inputs
-        pushes, planes = _zeros(n_tiles, TILE, size), _zeros(n_tiles, TILE, size + 1)
+        n_tiles = max(math.ceil(n_hinges / TILE), 1)
+        n_features = size + 1 + n_inputs
+        pushes = _zeros(n_tiles, TILE, size)
+        planes = _zeros(n_tiles, TILE, size + 1)
         self._pushes = pushes.reshape(-1, size)[:n_hinges]  # those that fill up the last tile stay silent
         self._planes = planes.reshape(-1, size + 1)[:n_hinges]
-        self._linear, self._forcing = _zeros(1, size, n_features), _zeros(1)
+        self._linear = _zeros(1, size, n_features)
+        self._forcing = _zeros(1)
         field = pushes, planes, self._linear, self._forcing
 
         features = _zeros(n_steps + 1, n_features, N_LANES)
@@ -144,8 +147,10 @@ class ForcedRun:
 
     def forward(self, outer: np.ndarray, inner: np.ndarray, start: np.ndarray, forcing: float) -> None:
         """Fill in the `errors` (L, D, B) of the field's runs from the states `start` (D, B)."""
-        self._pushes[:], self._planes[:] = outer[:, : len(inner)].T, inner
-        self._linear[0], self._forcing[0] = outer[:, len(inner) :], forcing
+        self._pushes[:] = outer[:, : len(inner)].T
+        self._planes[:] = inner
+        self._linear[0] = outer[:, len(inner) :]
+        self._forcing[0] = forcing
         self._start[:] = start
         self._forward()
 
@@ -287,7 +292,8 @@ def train(
     inner = vector[field.outer.size :].reshape(field.inner.shape)
     speed = np.sqrt(np.mean((teacher.states[origins + 1] - teacher.states[origins]) ** 2))
     rates = np.repeat(np.multiply(schedule.rates, (speed, 1)), (outer.size, inner.size))
-    averages, typical = np.zeros((2, len(vector))), FIRST_ERROR * float(speed) ** 2
+    averages = np.zeros((2, len(vector)))
+    typical = FIRST_ERROR * float(speed) ** 2
     forcings = np.geomspace(*schedule.forcing, schedule.n_updates).tolist()
     for number, (forcing, (starts, jitter)) in enumerate(zip(forcings, _draws(origins, len(outer), rng)), 1):
         knee = KNEE * typical + 1e-12

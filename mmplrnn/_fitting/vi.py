@@ -40,13 +40,12 @@ class Readout(nn.Module):
 
     def __init__(self, decoder: Decoder, centre: np.ndarray, has_offset: bool) -> None:
         super().__init__()
-        self.decoder, self.units = copy.deepcopy(decoder), torch.tensor(decoder.units())
+        self.decoder = copy.deepcopy(decoder)
+        self.units = torch.tensor(decoder.units())
         self.centre = torch.tensor(np.maximum(centre, 0) if decoder.rectified else centre)
         self.level = torch.tensor(decoder.predictors(self.centre.numpy()))
-        self.weights, self.shape = (
-            _parameter(decoder.weights / decoder.units()[:, None]),
-            _parameter(decoder.shape),
-        )
+        self.weights = _parameter(decoder.weights / decoder.units()[:, None])
+        self.shape = _parameter(decoder.shape)
         self.offset = _parameter(np.zeros_like(decoder.offset)).requires_grad_(has_offset)
 
     def predictors(self, states: torch.Tensor) -> torch.Tensor:
@@ -56,10 +55,8 @@ class Readout(nn.Module):
     @torch.no_grad()
     def export(self) -> Decoder:
         decoder = copy.deepcopy(self.decoder)
-        decoder.weights, decoder.shape = (
-            (self.units[:, None] * self.weights).numpy(),
-            self.shape.numpy().copy(),
-        )
+        decoder.weights = (self.units[:, None] * self.weights).numpy()
+        decoder.shape = self.shape.numpy().copy()
         decoder.offset = self.predictors(torch.zeros_like(self.centre)).numpy()
         return decoder
 
@@ -72,9 +69,12 @@ class Generator(nn.Module):
 
     def __init__(self, model: Model, centre: np.ndarray) -> None:
         super().__init__()
-        dynamics, self.prior, self.centre = model.dynamics, model.prior, torch.tensor(centre)
+        dynamics = model.dynamics
+        self.prior = model.prior
+        self.centre = torch.tensor(centre)
         self.A, self.W, self.F, self.mu0 = map(_parameter, (dynamics.A, dynamics.W, dynamics.F, dynamics.mu0))
-        self.level, self.log_noise = _parameter(dynamics.step(centre)), _parameter(np.log(dynamics.Sigma))
+        self.level = _parameter(dynamics.step(centre))
+        self.log_noise = _parameter(np.log(dynamics.Sigma))
         self.names = list(model.decoders)
         self.readouts = [
             Readout(decoder, centre, model.prior is not None) for decoder in model.decoders.values()
@@ -89,7 +89,8 @@ class Generator(nn.Module):
 
     def log_joint(self, states: torch.Tensor, trials: Trials, true_start: np.ndarray) -> torch.Tensor:
         """log p(y, z) without the powers of 2π in p(z). `true_start` (T,) marks where a whole trial starts."""
-        first, drive = torch.from_numpy(trials.first)[:, None], torch.from_numpy(trials.inputs) @ self.F.T
+        first = torch.from_numpy(trials.first)[:, None]
+        drive = torch.from_numpy(trials.inputs) @ self.F.T
         wide = first & ~torch.from_numpy(true_start & (self.prior is None))[:, None]
         mean = torch.where(
             wide, self.centre, torch.where(first, self.mu0, self.step(states.roll(1, 0))) + drive
@@ -106,7 +107,8 @@ class Generator(nn.Module):
     @torch.no_grad()
     def export(self) -> Model:
         """The model in numpy."""
-        h, W = self.step(torch.zeros_like(self.centre)), self.W - self.W.diagonal().diag()
+        h = self.step(torch.zeros_like(self.centre))
+        W = self.W - self.W.diagonal().diag()
         dynamics = PLRNN(*(part.numpy() for part in (self.A, W, h, self.F, self.log_noise.exp(), self.mu0)))
         return Model(
             dynamics, {name: part.export() for name, part in zip(self.names, self.readouts)}, self.prior
@@ -142,43 +144,43 @@ class Trainer:
         rng: np.random.Generator,
         seed: int = 0,
     ) -> None:
-        self.trials, self.n_window, self.rng, self.blocks = (
-            trials,
-            n_window,
-            rng,
-            raw_blocks(model.decoders, trials),
-        )
-        self.generator, self.encoder = Generator(model, centre), Encoder(self.blocks, len(centre), seed)
+        self.trials, self.n_window, self.rng = trials, n_window, rng
+        self.blocks = raw_blocks(model.decoders, trials)
+        self.generator = Generator(model, centre)
+        self.encoder = Encoder(self.blocks, len(centre), seed)
 
     def elbo(self, hide: float = HIDDEN_SHARE) -> torch.Tensor:
         """An estimate of the ELBO for each time step. With probability `hide`, the encoder misses one modality."""
-        steps, n_modalities = np.arange(len(self.trials)), len(self.trials.values)
+        steps = np.arange(len(self.trials))
+        n_modalities = len(self.trials.values)
         if len(steps) > self.n_window:
             width = max(self.n_window // N_STRETCHES, 1)
             steps = np.unique(
                 (self.rng.integers(len(steps), size=(N_STRETCHES, 1)) + np.arange(width)) % len(steps)
             )
-        window, blocks = self.trials.take(steps), [block[steps] for block in self.blocks]
+        window = self.trials.take(steps)
+        blocks = [block[steps] for block in self.blocks]
         if n_modalities > 1 and self.rng.random() < hide:
             blocks[self.rng.integers(n_modalities)][:] = np.nan
         states, log_det = self.encoder.draw(blocks, window.first, self.rng)
-        return (
-            self.generator.log_joint(states, window, self.trials.first[steps])
-            + (states.numel() - log_det) / 2
-        ) / len(steps)
+        log_joint = self.generator.log_joint(states, window, self.trials.first[steps])
+        entropy = (states.numel() - log_det) / 2
+        return (log_joint + entropy) / len(steps)
 
     def train(self, optimiser: torch.optim.Optimizer, n_iter: int, stage: str) -> list[dict]:
         """Take `n_iter` steps, and return their rows of history."""
-        rows, parameters = [], [part for group in optimiser.param_groups for part in group["params"]]
+        rows = []
+        parameters = [part for group in optimiser.param_groups for part in group["params"]]
         for _ in range(n_iter):
             optimiser.zero_grad()
-            (-(bound := self.elbo())).backward()
+            bound = self.elbo()
+            (-bound).backward()
             if torch.isfinite(bound + nn.utils.clip_grad_norm_(parameters, WILD_GRADIENT, foreach=True)):
                 optimiser.step()
                 rows.append({"stage": stage, "elbo": bound.item()})
         return rows
 
-
+# %% ../../nbs/26_vi.ipynb #cfe2bc70
 def weights_of(encoder: nn.Module) -> dict[str, np.ndarray]:
     """A copy of the `encoder`'s parameters."""
     return {name: value.numpy().copy() for name, value in encoder.state_dict().items()}
@@ -284,7 +286,8 @@ def paper_updates(
         rounds = rounds_of(settings.n_iter, max(FEWEST_ROUNDS, settings.n_iter // LONGEST_ROUND))
         for number, n_iter in enumerate(rounds, 1):
             history += trainer.train(optimiser, n_iter, "vi")
-            model, beliefs = trainer.generator.export(), trainer.encoder.beliefs(trainer.blocks, trials.first)
+            model = trainer.generator.export()
+            beliefs = trainer.encoder.beliefs(trainer.blocks, trials.first)
             model.prior = diffuse_prior(beliefs.mean, beliefs.variance.mean(0))
             level = settings.tolerance is not None and _recent_gain(history) < settings.tolerance
             yield Fit(
@@ -306,7 +309,8 @@ CLEARLY_BETTER = 0.02  # of mismatch; a smaller gain may be the luck of one run
 
 
 def _warm_trainer(start: Fit, trials: Trials, n_window: int, rng: np.random.Generator) -> Trainer:
-    centre, now = start.states.mean(0), np.flatnonzero(~trials.first)
+    centre = start.states.mean(0)
+    now = np.flatnonzero(~trials.first)
     scale = np.sqrt(start.states.var(0) + start.model.dynamics.Sigma)
     before, after = ((start.states[steps] - centre) / scale for steps in (now - 1, now))
     transition = np.linalg.solve(
@@ -352,7 +356,8 @@ def with_encoder(
     if best is None:
         return
     search = prepare_search(decoders, trials, size.n_units, settings.search)
-    steps, history = trials.spread(SEARCH_STEPS), list(best.history)
+    steps = trials.spread(SEARCH_STEPS)
+    history = list(best.history)
     least = search.free_run(best.model, best.states[steps]).mismatch
     rate = settings.learning_rate
     held = settings.search.fixed or any(row["chosen"] and row["start"] == "broad" for row in best.candidates)
@@ -376,7 +381,8 @@ def with_encoder(
                 table = [row | {"chosen": False} for row in best.candidates] + [
                     {"start": "vi", "mismatch": new, "chosen": True}
                 ]
-                best, least = replace(best, model=model, candidates=table), new
+                best = replace(best, model=model, candidates=table)
+                least = new
             yield replace(
                 best,
                 done=SEARCH_SHARE + (1 - SEARCH_SHARE) * number / len(rounds),

@@ -66,8 +66,10 @@ def delay_lesson(survey: Survey, size: int, span: int) -> Lesson:
 
 def first_field(lesson: Lesson, n_hinges: int, rng: np.random.Generator) -> Field:
     """The best linear map, and silent hinges whose planes pass through random states."""
-    states, now = lesson.states, np.flatnonzero(lesson.trials.position > lesson.n_skipped)
-    linear, size = regress_map(states[now - 1], lesson.trials.inputs[now], states[now]), states.shape[1]
+    states = lesson.states
+    now = np.flatnonzero(lesson.trials.position > lesson.n_skipped)
+    linear = regress_map(states[now - 1], lesson.trials.inputs[now], states[now])
+    size = states.shape[1]
     normals = rng.standard_normal((n_hinges, size))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
     thresholds = -(normals * rng.choice(states, n_hinges)).sum(1)

@@ -44,7 +44,9 @@ class SolveAndLogDet(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *gradients: torch.Tensor) -> Any:
-        x, u, weight = ctx.solution, ctx.root.solve(gradients[0].numpy()), float(gradients[1])
+        x = ctx.solution
+        u = ctx.root.solve(gradients[0].numpy())
+        weight = float(gradients[1])
         diagonal, lower = ctx.root.selected_inverse()
         _band_gradient(diagonal, lower, x, u, weight)
         return torch.from_numpy(diagonal), torch.from_numpy(lower), torch.from_numpy(u)
@@ -52,7 +54,8 @@ class SolveAndLogDet(torch.autograd.Function):
 # %% ../../nbs/internals/40_autograd.ipynb #a9a23988
 @kernel()
 def _squares(roots: np.ndarray) -> np.ndarray:
-    result, work = np.empty_like(roots), np.empty_like(roots[0])
+    result = np.empty_like(roots)
+    work = np.empty_like(roots[0])
     for t in range(len(roots)):
         transpose(roots[t], work)
         product(roots[t], work, result[t])
@@ -62,7 +65,8 @@ def _squares(roots: np.ndarray) -> np.ndarray:
 @kernel()
 def _root_gradient(roots: np.ndarray, outer: np.ndarray, lefts: np.ndarray, rights: np.ndarray) -> np.ndarray:
     """(outer + outer') roots at each step, plus the outer products of two pairs of vectors (2, T, M)."""
-    result, work = np.empty_like(roots), np.empty_like(roots[0])
+    result = np.empty_like(roots)
+    work = np.empty_like(roots[0])
     for t in range(len(roots)):
         for i in range(len(work)):
             for j in range(len(work)):
@@ -98,7 +102,8 @@ class LogLikelihood(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, eta: torch.Tensor, shape: torch.Tensor, decoder: Decoder, y: np.ndarray) -> Any:
-        predictors, values = eta.detach().numpy(), shape.detach().numpy().copy()
+        predictors = eta.detach().numpy()
+        values = shape.detach().numpy().copy()
 
         def total(change: Any) -> np.ndarray:
             decoder.shape = values + change

@@ -41,5 +41,6 @@ def blocks(trials: Trials, size: int) -> Iterator[Block]:
     margin = min(length // MARGIN_SHARE, WIDEST_MARGIN)
     for begin in range(0, len(trials), length):
         end = min(begin + length, len(trials))
-        before, after = min(margin, trials.position[begin]), min(margin, trials.remaining[end - 1])
+        before = min(margin, trials.position[begin])
+        after = min(margin, trials.remaining[end - 1])
         yield Block(np.arange(begin - before, end + after), slice(before, before + end - begin))

@@ -77,7 +77,8 @@ class ConvolutionalEncoder(nn.Module):
 
     def __init__(self, n_columns: int, size: int, depth: int, seed: int = 0) -> None:
         super().__init__()
-        generator, width = torch.Generator().manual_seed(seed), max(N_CHANNELS, 2 * size)
+        generator = torch.Generator().manual_seed(seed)
+        width = max(N_CHANNELS, 2 * size)
         self.margin = 2**depth - 1
         self.entry = seeded_linear(2 * n_columns, width, generator)
         self.layers = nn.ModuleList(seeded_linear(3 * width, width, generator) for _ in range(depth))
@@ -94,7 +95,8 @@ class ConvolutionalEncoder(nn.Module):
         shift = observed_mean(columns)
         spread = np.sqrt(observed_mean((columns - shift) ** 2))
         spread[spread <= 1e-13 * np.abs(shift)] = np.inf  # a constant says nothing
-        self.shift, self.spread = torch.tensor(shift), torch.tensor(spread)
+        self.shift = torch.tensor(shift)
+        self.spread = torch.tensor(spread)
 
     def forward(self, blocks: list[np.ndarray]) -> tuple[torch.Tensor, torch.Tensor]:
         """The means and log standard deviations (S, W, D) for `blocks` (S, W + 2 margin, any)."""
@@ -103,7 +105,8 @@ class ConvolutionalEncoder(nn.Module):
         filled = np.where(gaps, 0, columns.clip(-FARTHEST, FARTHEST))
         hidden = self.entry(torch.from_numpy(np.concatenate([filled, gaps], axis=-1, dtype=np.float32)))
         for level, layer in enumerate(self.layers):
-            lag, active = 2**level, silu(hidden)
+            lag = 2**level
+            active = silu(hidden)
             taps = torch.cat([active[:, : -2 * lag], active[:, lag:-lag], active[:, 2 * lag :]], dim=-1)
             hidden = hidden[:, lag:-lag] + layer(taps)
         mean, log_sd = self.exit(hidden).chunk(2, dim=-1)
@@ -126,7 +129,8 @@ def _tiles(trials: Trials, margin: int) -> Iterator[Segments]:
 @torch.no_grad()
 def encoded_states(encoder: ConvolutionalEncoder, decoders: dict[str, Decoder], trials: Trials) -> np.ndarray:
     """The `encoder`'s mean (T, M) at every step."""
-    stretch, bias = encoder.to_states[:-1].numpy(), encoder.to_states[-1].numpy()
+    stretch = encoder.to_states[:-1].numpy()
+    bias = encoder.to_states[-1].numpy()
     states = np.empty((len(trials), len(bias)))
     for segments in _tiles(trials, encoder.margin):
         mean = encoder(read_segments(decoders, trials, segments))[0].numpy()

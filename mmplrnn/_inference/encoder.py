@@ -57,8 +57,8 @@ def raw_blocks(decoders: dict[str, Decoder], trials: Trials) -> list[np.ndarray]
 FIRST_MEMORY = 0.9  # of the prior's transition: smooth, but stable
 
 
-class Encoder(nn.Module):
-    """The approximate posterior over states of `size` units, which it describes relative to `centre` and `scale`."""
+class _Guesser(nn.Module):
+    """The two networks and the prior, for states of `size` units relative to `centre` and `scale`."""
 
     centre: torch.Tensor
     scale: torch.Tensor
@@ -67,13 +67,15 @@ class Encoder(nn.Module):
 
     def __init__(self, blocks: list[np.ndarray], size: int, seed: int = 0) -> None:
         super().__init__()
-        self.widths, columns = [block.shape[1] for block in blocks], np.hstack(blocks)
+        self.widths = [block.shape[1] for block in blocks]
+        columns = np.hstack(blocks)
         generator = torch.Generator().manual_seed(seed)
         self.means = _Streams(self.widths, size, generator)
         self.roots = _Streams(self.widths, size * size, generator)
         self.roots.get_parameter(f"join.{len(self.roots.join) - 1}.bias").data += torch.eye(size).ravel()
         self.transition = nn.Parameter(FIRST_MEMORY * torch.eye(size))
-        self.step_root, self.start_root = nn.Parameter(torch.eye(size)), nn.Parameter(torch.eye(size))
+        self.step_root = nn.Parameter(torch.eye(size))
+        self.start_root = nn.Parameter(torch.eye(size))
         shift = observed_mean(columns)
         spread = np.sqrt(observed_mean((columns - shift) ** 2))
         spread[spread <= 1e-13 * np.abs(shift)] = 1
@@ -88,25 +90,35 @@ class Encoder(nn.Module):
         self.means.float()  # the networks need less precision than the solver
         self.roots.float()
 
+    def _guess(self, blocks: list[np.ndarray]) -> tuple[torch.Tensor, torch.Tensor]:
+        """Each step's root (T, M, M) and mean (T, M). A step at which nothing was seen has a root of zero."""
+        columns = (torch.from_numpy(np.hstack(blocks)) - self.shift) / self.spread
+        seen = ~columns.isnan()
+        size = len(self.centre)
+        values = columns.nan_to_num().split(self.widths, 1)
+        masks = seen.double().split(self.widths, 1)
+        streams = [torch.cat(pair, 1) for pair in zip(values, masks)]
+        roots = self.roots(streams) * seen.any(1, keepdim=True)
+        return roots.double().view(-1, size, size), self.means(streams).double()
+
+# %% ../../nbs/25_encoder.ipynb #5832c470
+class Encoder(_Guesser):
+    """The approximate posterior over the states: the product of the guesses and the prior."""
+
     def _system(
         self, blocks: list[np.ndarray], first: np.ndarray, noise: torch.Tensor
     ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
         """The blocks of H and the right-hand side, disturbed by standard normal `noise` (2, T, M)."""
-        columns = (torch.from_numpy(np.hstack(blocks)) - self.shift) / self.spread
-        seen, size = ~columns.isnan(), len(self.centre)
-        streams = [
-            torch.cat(pair, 1)
-            for pair in zip(columns.nan_to_num().split(self.widths, 1), seen.double().split(self.widths, 1))
-        ]
-        roots = (self.roots(streams) * seen.any(1, keepdim=True)).double().view(-1, size, size)
+        roots, means = self._guess(blocks)
         starts = torch.from_numpy(first * 1.0)[:, None]
-        linked, followed = 1 - starts, (1 - starts).roll(-1, 0)
-        precision, carried = self.step_root @ self.step_root.T, self.transition.T @ self.step_root
-        shared = torch.stack([self.start_root @ self.start_root.T, precision, carried @ carried.T]).view(
-            3, -1
-        )
-        own, target = NaturalForm.apply(roots, self.means(streams).double(), noise[0])
-        diagonal = torch.addmm(own.flatten(1), torch.cat([starts, linked, followed], 1), shared).view_as(own)
+        linked = 1 - starts
+        followed = linked.roll(-1, 0)
+        precision = self.step_root @ self.step_root.T
+        carried = self.transition.T @ self.step_root
+        terms = torch.stack([self.start_root @ self.start_root.T, precision, carried @ carried.T])
+        has_term = torch.cat([starts, linked, followed], 1)
+        own, target = NaturalForm.apply(roots, means, noise[0])
+        diagonal = torch.addmm(own.flatten(1), has_term, terms.flatten(1)).view_as(own)
         lower = (linked @ -(precision @ self.transition).view(1, -1)).view_as(own)
         shake = (starts * noise[1]) @ self.start_root.T + (linked * noise[1]) @ self.step_root.T
         return diagonal, lower, target + shake - (followed * noise[1].roll(-1, 0)) @ carried.T
@@ -122,7 +134,8 @@ class Encoder(nn.Module):
     @torch.no_grad()
     def beliefs(self, blocks: list[np.ndarray], first: np.ndarray) -> Beliefs:
         """The posterior's mean and covariances."""
-        centre, scale = self.centre.numpy(), self.scale.numpy()
+        centre = self.centre.numpy()
+        scale = self.scale.numpy()
         diagonal, lower, target = self._system(blocks, first, torch.zeros(2, len(first), len(scale)).double())
         root = factor_tensors(diagonal, lower)
         del diagonal, lower

@@ -47,7 +47,9 @@ class _Correction:
     """The posterior of ε, given the `readings` and a predicted `mean` (M,) and `cov` (M, M)."""
 
     def __init__(self, mean: np.ndarray, cov: np.ndarray, readings: Sequence[Reading]) -> None:
-        self.mean, self.cov, self.root = mean, cov, _cholesky(cov)
+        self.mean = mean
+        self.cov = cov
+        self.root = _cholesky(cov)
         self.terms = [(one, y, one.predictors(mean[None]), one.weights @ self.root) for one, y in readings]
         self.identity = np.eye(len(mean))
 
@@ -100,7 +102,8 @@ def corrected(
     """The mean (M,) and covariance (M, M) of a state, after the `readings`."""
     if not readings:
         return mean, cov
-    correction, white = _Correction(mean, cov, readings), np.zeros(len(mean))
+    correction = _Correction(mean, cov, readings)
+    white = np.zeros(len(mean))
     here = correction.expand(white)
     for _ in range(MOST_STEPS):
         precision_root = _cholesky(here.precision)
@@ -125,7 +128,8 @@ class Filter:
 
     def __init__(self, model: Model) -> None:
         assert model.prior is not None
-        self.dynamics, self.weights = model.dynamics, model.dynamics._weights()
+        self.dynamics = model.dynamics
+        self.weights = model.dynamics._weights()
         self.noise = noise_matrix(model.dynamics.Sigma)
         self.start = model.prior.mean, np.linalg.inv(model.prior.precision)
         self.widest = LOST * self.start[1].diagonal()
@@ -178,7 +182,8 @@ def filtered(model: Model, trials: Trials) -> Iterator[tuple[np.ndarray, np.ndar
 def filter_states(model: Model, trials: Trials) -> Beliefs:
     """The same for all steps at once. Neighbouring states have no joint belief, so `cross` is empty."""
     size = model.dynamics.n_latent
-    mean, cov = np.empty((len(trials), size)), np.empty((len(trials), size, size))
+    mean = np.empty((len(trials), size))
+    cov = np.empty((len(trials), size, size))
     for step, belief in enumerate(filtered(model, trials)):
         mean[step], cov[step] = belief
     return Beliefs(mean, cov, np.zeros((0, size, size)))

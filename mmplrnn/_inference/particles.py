@@ -45,12 +45,15 @@ def _guide(slope: np.ndarray, curvature: np.ndarray, noise_root: np.ndarray) -> 
 def guides(model: Model, trials: Trials, beliefs: Beliefs) -> list[Guide]:
     """One for each step, from the model made linear about the smoother's `beliefs`."""
     assert model.prior is not None
-    dynamics, mean, first_cov = model.dynamics, beliefs.mean, np.linalg.inv(model.prior.precision)
+    dynamics = model.dynamics
+    mean = beliefs.mean
+    first_cov = np.linalg.inv(model.prior.precision)
     blur = dynamics._blur(beliefs.cov, first_cov.diagonal())
     step, jacobians, features, feature_slopes = Objective(model, trials, blur)._moments(mean, True)
     assert jacobians is not None
     slopes, curvatures = data_information(model.decoders, trials, mean, features, feature_slopes)
-    noise_root, found = colour(dynamics.Sigma, np.eye(dynamics.n_latent)).T, []
+    noise_root = colour(dynamics.Sigma, np.eye(dynamics.n_latent)).T
+    found = []
     for t in reversed(range(len(trials))):
         root = np.linalg.cholesky(first_cov) if trials.first[t] else noise_root
         found.append(guide := _guide(slopes[t], curvatures[t], root))
@@ -92,11 +95,14 @@ def particle_estimate(
     """The estimate for `trials` with these smoothed `beliefs`."""
     assert model.prior is not None
     even = np.full(n_particles, -np.log(n_particles))
-    total, survivors = 0.0, np.empty(len(trials))
-    particles, log_weights = np.zeros(0), even
+    total = 0.0
+    survivors = np.empty(len(trials))
+    particles = np.zeros(0)
+    log_weights = even
     for t, guide in enumerate(guides(model, trials, beliefs)):
         if trials.first[t]:
-            ends, log_weights = np.tile(model.prior.mean, (n_particles, 1)), even
+            ends = np.tile(model.prior.mean, (n_particles, 1))
+            log_weights = even
         else:
             ends = model.dynamics.step(particles, trials.inputs[t])
         gaps = ends - beliefs.mean[t]

@@ -62,7 +62,7 @@ class Model(Generic[Form]):
         means = dynamics.mu0 + trials.inputs[trials.first] @ dynamics.F.T
         return Prior(means, noise_matrix(noise_precision(dynamics.Sigma)))
 
-
+# %% ../../nbs/21_estep.ipynb #6411c761
 @dataclass
 class Beliefs:
     """`mean` (T, M), `cov` (T, M, M), `cross` = Cov(z[t], z[t - 1]), and the log-determinant of the precision."""
@@ -183,7 +183,8 @@ def data_information(
     decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, rectified: np.ndarray, slope: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The gradient (T, M) and information (T, M, M) of all modalities in the states."""
-    gradient, information = np.zeros_like(states), np.zeros((*states.shape, states.shape[1]))
+    gradient = np.zeros_like(states)
+    information = np.zeros((*states.shape, states.shape[1]))
     for name, decoder in exposed(decoders, trials).items():
         features, scale = (rectified, slope) if decoder.rectified else (states, np.ones_like(states))
         gradient += decoder.add_information(trials.values[name], features, scale, information)
@@ -200,11 +201,13 @@ class Objective:
 
     def _moments(self, states: np.ndarray, with_jacobian: bool) -> Moments:
         """The step that leads to each state, and the features of each."""
-        dynamics, padded = self.model.dynamics, np.concatenate([states[:1], states])
+        dynamics = self.model.dynamics
+        padded = np.concatenate([states[:1], states])
         if self.model.linear:
             slope = np.ones_like(padded)
             jacobian = dynamics._jacobian(slope) if with_jacobian else None
-            step, features = dynamics._combine(padded, padded), padded
+            step = dynamics._combine(padded, padded)
+            features = padded
         else:
             step, jacobian, features, slope = dynamics._moments(padded, self.blur, with_jacobian)
         step = step[:-1] + self.trials.inputs @ dynamics.F.T
@@ -339,7 +342,8 @@ def _linear_states(model: Model, trials: Trials, mean: np.ndarray) -> Beliefs:
 def infer_states(model: Model, trials: Trials, guess: np.ndarray | None = None) -> Beliefs:
     """The smoothed posterior under a model with a diffuse prior, from scratch or from a `guess` (T, M)."""
     assert model.prior is not None
-    dynamics, cov = model.dynamics, np.linalg.inv(model.prior.precision)
+    dynamics = model.dynamics
+    cov = np.linalg.inv(model.prior.precision)
     spread = cov.diagonal()
     mean = np.tile(model.prior.mean, (len(trials), 1)) if guess is None else guess
     if not dynamics.n_hidden:
@@ -354,5 +358,6 @@ def infer_states(model: Model, trials: Trials, guess: np.ndarray | None = None) 
             noise = stages.send(np.mean((beliefs.mean - mean) ** 2 / beliefs.variance))
         except StopIteration:
             return beliefs
-        mean, blur = beliefs.mean, dynamics._blur(beliefs.cov, spread)
+        mean = beliefs.mean
+        blur = dynamics._blur(beliefs.cov, spread)
         del beliefs  # frees three large arrays before the next are made

@@ -57,7 +57,9 @@ def _fill_moments(
 def relu_moments(mean: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The expected value, slope and bend of φ, each (T, M). Zero variance gives φ itself."""
     assert mean.shape == variance.shape
-    value, slope, bend = np.empty(mean.shape), np.empty(mean.shape), np.empty(mean.shape)
+    value = np.empty(mean.shape)
+    slope = np.empty(mean.shape)
+    bend = np.empty(mean.shape)
     _fill_moments(mean.ravel(), variance.ravel(), value.ravel(), slope.ravel(), bend.ravel())
     return value, slope, bend
 

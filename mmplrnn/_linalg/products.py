@@ -148,8 +148,10 @@ def eliminate(
     """In `rows` of a `padded_width`, set entry (i, j) to zero, and take a `multiple` of row j from row i."""
 
     def write(context: BaseContext, code: ir.IRBuilder, signature: Signature, values: list[ir.Value]) -> None:
-        array, index = context.make_array(rows)(context, code, values[0]), values[1].type
-        vector, places = ir.VectorType(ir.DoubleType(), 2 * WIDTH), ir.VectorType(index, 2 * WIDTH)
+        array = context.make_array(rows)(context, code, values[0])
+        index = values[1].type
+        vector = ir.VectorType(ir.DoubleType(), 2 * WIDTH)
+        places = ir.VectorType(index, 2 * WIDTH)
 
         def repeated(value: ir.Value, kind: ir.VectorType) -> ir.Value:
             one = code.insert_element(kind(None), value, index(0))

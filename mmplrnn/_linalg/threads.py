@@ -23,7 +23,9 @@ class Shared(Generic[Value]):
     """A context, made by `make`, that lasts while any thread is inside `held()`."""
 
     def __init__(self, make: Callable[[], AbstractContextManager[Value]]) -> None:
-        self.make, self.lock, self.stack = make, Lock(), ExitStack()
+        self.make = make
+        self.lock = Lock()
+        self.stack = ExitStack()
         self.n_holders = 0
 
     @contextmanager

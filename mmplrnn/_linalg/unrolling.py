@@ -21,7 +21,9 @@ from numba.core.compiler_lock import global_compiler_lock
 
 # %% ../../nbs/internals/20d_unrolling.ipynb #2f074bf5
 N_LANES = 16
-DOUBLE, SINGLE, INDEX = ir.DoubleType(), ir.FloatType(), ir.IntType(64)
+DOUBLE = ir.DoubleType()
+SINGLE = ir.FloatType()
+INDEX = ir.IntType(64)
 VECTOR = ir.VectorType(SINGLE, N_LANES)
 
 
@@ -152,7 +154,9 @@ def summed(array: np.ndarray, term: Callable[[int], np.ndarray]) -> np.ndarray:
     """The sum of `term(t)` over the steps of the `array`, which stays in registers on the way."""
     if not isinstance(array, _Blocks):
         return np.sum([term(t) for t in range(len(array))], axis=0)
-    code, before, body = array.code, array.code.block, array.code.append_basic_block()
+    code = array.code
+    before = array.code.block
+    body = array.code.append_basic_block()
     code.branch(body)
     code.position_at_end(body)
     counter = code.phi(INDEX)
@@ -245,7 +249,8 @@ def in_lanes(count: int) -> Callable[[Recursion], Unrolled]:
 # %% ../../nbs/internals/20d_unrolling.ipynb #fdb23506
 def inverse_root(matrix: np.ndarray) -> np.ndarray:
     """The lower triangular R with R `matrix` R' = I. It holds NaN unless the matrix is positive definite."""
-    left, inverse = matrix.copy(), np.eye(len(matrix), dtype=matrix.dtype)
+    left = matrix.copy()
+    inverse = np.eye(len(matrix), dtype=matrix.dtype)
     for j in range(len(matrix)):
         reciprocal = 1 / left[j, j]
         for i in range(j + 1, len(matrix)):

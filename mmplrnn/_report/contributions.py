@@ -35,7 +35,8 @@ def _without(trials: Trials, name: str) -> Trials:
 
 
 def _from_others(model: MMPLRNN, exam: Exam, name: str) -> Estimate | None:
-    steps, decoder = np.arange(exam.n_train, len(exam.trials))[:MOST_STEPS], model._model().decoders[name]
+    steps = np.arange(exam.n_train, len(exam.trials))[:MOST_STEPS]
+    decoder = model._model().decoders[name]
     beliefs = model._beliefs(_without(exam.trials.take(steps), name))
     mean = average({name: decoder}, posterior_draws(beliefs.mean, beliefs.cov))[name]
     present = exam._replace(origins=steps - 1, horizon=1)  # an exam on these very steps
@@ -57,7 +58,8 @@ def contributions(model: MMPLRNN, exam: Exam) -> dict[str, Contribution]:
         forecasts, _ = model_forecasts(model, exam._replace(trials=trials), names, intervals=False)
         return {name: one.mean(0) for name, one in squared_errors(model, exam, forecasts).items()}
 
-    whole, found = errors(exam.trials), {}
+    whole = errors(exam.trials)
+    found = {}
     for hidden in names:
         rest = errors(_without(exam.trials, hidden))
         others = {name: error_ratio(rest[name], whole[name]) for name in names if name != hidden}

@@ -41,7 +41,8 @@ def _turn(attractor: analysis.Attractor, axis: TimeAxis) -> str:
 
 def _at_mean_input(model: MMPLRNN, trials: Gathered) -> tuple[Dynamics, str]:
     """The dynamics with the inputs held at their mean, and a paragraph that says so."""
-    dynamics, mean = model.dynamics_, trials.inputs.mean(0)
+    dynamics = model.dynamics_
+    mean = trials.inputs.mean(0)
     if not dynamics.n_inputs:
         return dynamics, ""
     names = trials.habits.input_names or [f"input {k}" for k in range(len(mean))]

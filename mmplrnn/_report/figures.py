@@ -111,7 +111,8 @@ def _draw(
     if layout.classes:
         shown = range(0, len(layout.classes), -(-len(layout.classes) // 6))
         ax.set_yticks(shown, [str(layout.classes[k])[:20] for k in shown])
-    low, high = np.nanmin(data), np.nanmax(data)
+    low = np.nanmin(data)
+    high = np.nanmax(data)
     ax.set_ylim(low - 0.25 * (high - low or 1), high + 0.25 * (high - low or 1))
 
 # %% ../../nbs/internals/67f_figures.ipynb #74fba87d
@@ -136,10 +137,12 @@ def _draw_spectra(ax: Axes, spectra: Spectra, axis: TimeAxis) -> None:
 
 def runs_figure(runs: Runs, name: str, layout: Layout, names: list[str]) -> Figure:
     """One modality's data above both runs, beside their spectra."""
-    series, figure = runs.values[name], Figure((WIDTH, 3.6))
+    series = runs.values[name]
+    figure = Figure((WIDTH, 3.6))
     n_steps = min(len(series[DATA]), max(SHOWN_STEPS, int(SHOWN_PERIODS * (runs.periods(name)[0] or 0))))
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2.3, 1))[0]
-    panels, times = left.subplots(len(series), sharex=True), runs.axis.at(np.arange(n_steps))
+    panels = left.subplots(len(series), sharex=True)
+    times = runs.axis.at(np.arange(n_steps))
     for ax, (key, y) in zip(panels, series.items()):
         _draw(ax, times, y[:n_steps], series[DATA], layout, names)
         ax.set_title(key)
@@ -169,10 +172,8 @@ def _draw_forecast(ax: Axes, scene: Scene, name: str, channel: int, label: int |
         ax.fill_between(scene.axis.at(ahead), *band, color=_COLOURS[0], alpha=0.2, lw=0, label="90% interval")
         mean = mean[:, channel]
     else:
-        y, mean = (
-            np.where(np.isnan(y), np.nan, y == label),
-            mean.reshape(len(mean), -1, mean.shape[-1])[:, channel, label],
-        )
+        y = np.where(np.isnan(y), np.nan, y == label)
+        mean = mean.reshape(len(mean), -1, mean.shape[-1])[:, channel, label]
     ax.plot(scene.axis.at(known), y[known], ".", color="0.3", ms=3, label="data")
     ax.plot(scene.axis.at(ahead), mean, color=_COLOURS[0], label="forecast")
     ax.ticklabel_format(axis="y", useOffset=False)
@@ -208,8 +209,10 @@ MOST_POINTS = 5000
 
 def states_figure(runs: Runs, name: str | None, layout: Layout | None) -> Figure:
     """The states in their two main directions, coloured by the labels of a modality, and the run without noise."""
-    states, figure = runs.states[DATA], Figure((WIDTH, 3.6))
-    centre, times = states.mean(0), runs.axis.at(np.arange(len(states))[:MOST_POINTS])
+    states = runs.states[DATA]
+    figure = Figure((WIDTH, 3.6))
+    centre = states.mean(0)
+    times = runs.axis.at(np.arange(len(states))[:MOST_POINTS])
     directions = np.linalg.svd(states - centre, full_matrices=False)[2][:2].T
     views = [((runs.states[key][:MOST_POINTS] - centre) @ directions).T for key in (DATA, QUIET)]
     (x, y), run = (view if len(view) > 1 else (times, view[0]) for view in views)

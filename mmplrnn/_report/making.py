@@ -58,7 +58,8 @@ def make_report(
         model.set_params(n_latent=found.size).fit(data, inputs)
         model._source = source
         stage("writing the report")
-        trials, columns = model._trials(data, inputs), column_names(model, names or {})
+        trials = model._trials(data, inputs)
+        columns = column_names(model, names or {})
         beliefs = model._beliefs(trials)
         n_steps = n_steps or int(np.clip(max(trials.lengths) // 10, *AHEAD))
         drives = [np.tile(own[-1], (n_steps, 1)) for own in trials.split(trials.inputs)]

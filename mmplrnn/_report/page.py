@@ -83,7 +83,8 @@ def _with_interval(estimate: Estimate | None, show: Callable[[float], str] = _ra
 
 
 def _evidence(study: Study) -> str:
-    found, own = study.found, pooled(study.found.errors["model"])
+    found = study.found
+    own = pooled(study.found.errors["model"])
     rows = []
     for key, leads in found.leads.items():
         rival = pooled(found.errors[key])
@@ -150,7 +151,8 @@ def _held_out_scene(study: Study, n_steps: int) -> list[figures.Scene]:
         future.means[name][..., classes.astype(int)] = known
     number = int(trials.first[: origin + 1].sum()) - 1
     data = {name: study.trials.split(y)[number] for name, y in study.trials.values.items()}
-    axis, title = TimeAxis(study.trials.rows[number]), "a test: from the fit that never saw these data"
+    axis = TimeAxis(study.trials.rows[number])
+    title = "a test: from the fit that never saw these data"
     return [figures.Scene(data, int(trials.position[origin]) + 1, future, axis, title)]
 
 
@@ -181,7 +183,11 @@ def _states(study: Study) -> str:
 def _contributions(study: Study) -> str:
     if not study.shares:
         return ""
-    shares, rise = study.shares, lambda ratio: f"{round(100 * (ratio - 1)):+d}%"
+    shares = study.shares
+
+    def rise(ratio: float) -> str:
+        return f"{round(100 * (ratio - 1)):+d}%"
+
     rows = [
         [hidden, *("" if name == hidden else _with_interval(one.others[name], rise) for name in shares)]
         + [_with_interval(one.from_others)]

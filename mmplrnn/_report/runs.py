@@ -38,11 +38,9 @@ class TimeAxis:
             or rows.clock.step == np.inf
         ):
             return
-        self.label, self.unit, self.step = (
-            str(rows.end.index.name or "time"),
-            rows.clock.unit,
-            rows.clock.step,
-        )
+        self.label = str(rows.end.index.name or "time")
+        self.unit = rows.clock.unit
+        self.step = rows.clock.step
         if self.unit == "numbers":
             named = _NAMED_UNIT.search(self.label.lower())
             self.unit = named[1] + "s" * (len(named[1]) > 2) if named else f"units of ‘{self.label}’"
@@ -128,11 +126,13 @@ class Runs:
     def __init__(self, model: MMPLRNN, trials: Gathered, states: np.ndarray) -> None:
         self.number = int(np.argmax(trials.lengths))
         steps = trials.split(np.arange(len(trials)))[self.number][:MOST_STEPS]
-        self.axis, self.states = TimeAxis(trials.rows[self.number]), {DATA: states[steps]}
+        self.axis = TimeAxis(trials.rows[self.number])
+        self.states = {DATA: states[steps]}
         self.values = {
             name: {DATA: y[steps]} for name, y in trials.values.items() if not np.isnan(y[steps]).all()
         }
-        inputs, rng = trials.inputs[steps] if trials.inputs.size else None, np.random.default_rng(0)
+        inputs = trials.inputs[steps] if trials.inputs.size else None
+        rng = np.random.default_rng(0)
         for key, noise in ((QUIET, False), (NOISY, True)):
             self.states[key] = model.dynamics_.simulate(len(steps), states[steps[0]], inputs, noise, rng)
             decoded = model._decoded(model._remembered(self.states[key]), noise, rng)

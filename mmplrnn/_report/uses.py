@@ -38,7 +38,8 @@ def reach(found: Assessment) -> int:
 
 
 def _forecasts(found: Assessment, runs: Runs) -> Answer:
-    n_steps, tested = reach(found), len(pooled(found.errors["model"]))
+    n_steps = reach(found)
+    tested = len(pooled(found.errors["model"]))
     if not n_steps:
         return CARE, "They beat the naive guess overall, but not clearly at the first step."
     length = (

@@ -92,7 +92,8 @@ CAUTION = 3.0  # times the noise that a guess leaves, for the same reason
 
 def best_reading(seen: Stretches, library: Stretches, rng: np.random.Generator) -> Reading:
     """For whitened `seen` columns and a whitened `library` in two or more coordinates."""
-    seen, few = seen.thinned(MOST_SEEN), library.thinned(FEW_ANALOGUES)
+    seen = seen.thinned(MOST_SEEN)
+    few = library.thinned(FEW_ANALOGUES)
     size, n_columns = library.values.shape[2] - 1, seen.values.shape[2]
     readings = []
     for turn in ortho_group.rvs(size, N_TURNS, rng):
@@ -108,7 +109,8 @@ def best_reading(seen: Stretches, library: Stretches, rng: np.random.Generator) 
 
 def reading_near(seen: Stretches, library: Stretches, course: np.ndarray) -> Reading:
     """The reading to which EM goes from a guess at the `course` (T, D)."""
-    design, columns = np.c_[course, np.ones(len(course))], seen.values[:, len(OFFSETS) // 2]
+    design = np.c_[course, np.ones(len(course))]
+    columns = seen.values[:, len(OFFSETS) // 2]
     loadings = np.linalg.lstsq(design, columns, rcond=None)[0]
     start = Reading(loadings, CAUTION * (columns - design @ loadings).var(0) + LEAST_NOISE)
     return _improved(seen.thinned(MOST_SEEN), library.thinned(MOST_ANALOGUES), start, N_ITERATIONS)
@@ -116,7 +118,8 @@ def reading_near(seen: Stretches, library: Stretches, course: np.ndarray) -> Rea
 
 def course_of(seen: Stretches, library: Stretches, reading: Reading, trials: Trials, lag: int) -> np.ndarray:
     """(T, D) the analogues of all stretches that cover each step, averaged."""
-    library, n_steps = library.thinned(MOST_ANALOGUES), len(trials)
+    library = library.thinned(MOST_ANALOGUES)
+    n_steps = len(trials)
     covered = delayed(np.arange(n_steps)[:, None], trials, lag * OFFSETS)
     sums = np.zeros((n_steps, library.values.shape[2]))
     for some in np.array_split(np.arange(n_steps), 1 + n_steps // MOST_ANALOGUES):

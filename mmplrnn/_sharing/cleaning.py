@@ -77,7 +77,8 @@ def _linked(group: Group) -> list[str]:
 
 def _own_channels(group: Group, number: int) -> Group:
     """The `group`'s labels, and its other modalities under names that no other `number` has."""
-    labels, linked = labels_of(group), _linked(group)
+    labels = labels_of(group)
+    linked = _linked(group)
     renamed = {f"{name} of group {number}": name for name in linked}
     decoders = {own: group.decoders[name] for own, name in renamed.items()}
     values = labels.values | {own: group.trials.values[name] for own, name in renamed.items()}
@@ -105,7 +106,8 @@ def cleaned(
     }
     decoders = {name: given.get(name) or signal_decoder(y) for name, y in trials.values.items()}
     start = np.vstack([course[some] for course, some in zip(matched, steps)])
-    centre, scale = trials.inputs.mean(0), trials.inputs.std(0) + 1e-300
+    centre = trials.inputs.mean(0)
+    scale = trials.inputs.std(0) + 1e-300
     trials = replace(trials, inputs=(trials.inputs - centre) / scale)
     estimate = hinge_estimate(decoders, trials, start, CLEANING_HINGES, False, rng)
     found = np.split(estimate.states, np.cumsum([len(some) for some in steps])[:-1])
@@ -133,13 +135,15 @@ def moved_by_analogues(
     white = principal_components(np.vstack(courses), MOST_BENT)[0]
     if white.shape[1] < courses[0].shape[1]:  # the courses have collapsed
         return None
-    courses, n_moved = np.split(white, np.cumsum([len(one) for one in courses])[:-1]), 0
+    courses = np.split(white, np.cumsum([len(one) for one in courses])[:-1])
+    n_moved = 0
     shown = [
         stretches(course, extra, group.trials, lag) for course, extra, group in zip(courses, known, groups)
     ]
     for number, group in enumerate(groups):
         others = [one.thinned(MOST_MOVES) for other, one in enumerate(shown) if other != number]
-        library, seen = library_of(others), seen_stretches(group, known[number], lag)
+        library = library_of(others)
+        seen = seen_stretches(group, known[number], lag)
         best = best_reading(seen, library, rng)
         if best.score > reading_near(seen, library, courses[number]).score + CLEAR_GAIN:
             courses[number] = course_of(seen, library, best, group.trials, lag)
@@ -177,7 +181,8 @@ def _common_coordinates(
             common = clean([place(x) for place, x in zip(placements, common.courses)], traits)
         return common, traits
 
-    lag, no_traits = lag_of_law(groups), np.zeros((len(groups), 0))
+    lag = lag_of_law(groups)
+    no_traits = np.zeros((len(groups), 0))
     cleanable = 1 < size <= MOST_BENT
     sizes = [PLANE, SPACE] if size == PLANE else [size]
     if cleanable and size > PLANE and any(map(_linked, groups)):
@@ -198,7 +203,8 @@ def stand_in(groups: Sequence[Group], n_traits: int, rng: np.random.Generator) -
     groups, traits = [without_lags(group) for group in groups], np.zeros((len(groups), 0))
     if len(groups) == 1:
         return groups[0], traits
-    columns, size = [signal_columns(group) for group in groups], n_coordinates(groups)
+    columns = [signal_columns(group) for group in groups]
+    size = n_coordinates(groups)
     signals = None if only_labels(groups) else columns
     needs_matching = signals is not None and not same_channels(columns, size)
     if needs_matching or n_traits:

@@ -61,8 +61,10 @@ class Study(NamedTuple):
         view.rectified = False
         directions = read_directions(shown, view, self.states, NOTABLE)
         directions = directions if len(directions) <= MOST_BENT else directions[:size]
-        view.weights, view.offset = directions, -directions @ self.states.mean(0)
-        view.shape, view.scale = np.full((1, len(directions)), np.log(VIEW_NOISE)), np.ones(len(directions))
+        view.weights = directions
+        view.offset = -directions @ self.states.mean(0)
+        view.shape = np.full((1, len(directions)), np.log(VIEW_NOISE))
+        view.scale = np.ones(len(directions))
         return view
 
 
@@ -119,16 +121,21 @@ def _through(study: Study, view: Gaussian, course: np.ndarray, traits: np.ndarra
 
 def _matched(study: Study, group: Group, rng: np.random.Generator) -> list[Guess]:
     group = without_lags(group)
-    view, lag, inputs = study.view(n_coordinates([group])), lag_of_law([group]), group.trials.inputs
-    size, n_traits = len(view.offset), study.traits.shape[1]
-    centre, scale = inputs.mean(0), np.where(np.ptp(inputs, axis=0) > 0, inputs.std(0), 1)
+    view = study.view(n_coordinates([group]))
+    lag = lag_of_law([group])
+    inputs = group.trials.inputs
+    size = len(view.offset)
+    n_traits = study.traits.shape[1]
+    centre = inputs.mean(0)
+    scale = np.where(np.ptp(inputs, axis=0) > 0, inputs.std(0), 1)
     states, runs = _short_runs(study, inputs, RUN_LAGS * lag, rng)
     known = (runs.inputs - np.pad(centre, (0, n_traits))) / np.pad(scale, (0, n_traits), constant_values=1)
     blurred = view.predictors(states) + BLUR * rng.standard_normal((len(states), size))
     same = unmoved(size)
     law = fit_law([moves_of(blurred, known, runs, lag)], [same])
 
-    own, guesses = coordinates(group, size, lag), []
+    own = coordinates(group, size, lag)
+    guesses = []
     moves = moves_of(own, (inputs - centre) / scale, group.trials, lag)
     for place in placements_under(law, moves, [same._replace(traits=np.zeros(n_traits))], rng)[:N_PLACEMENTS]:
         guesses.append(_through(study, view, place(own), place.traits, group))
@@ -138,7 +145,8 @@ def _matched(study: Study, group: Group, rng: np.random.Generator) -> list[Guess
 def _analogous(study: Study, course: np.ndarray, group: Group, rng: np.random.Generator) -> list[Guess]:
     """From the study's `course` (T, M) at every step. The few stretches that span two trials do no harm."""
     group = without_lags(group)
-    view, lag = study.view(n_coordinates([group])), lag_of_law([group])
+    view = study.view(n_coordinates([group]))
+    lag = lag_of_law([group])
     if not 1 < len(view.offset) <= MOST_BENT:
         return []
     whole = Trials({}, np.zeros((len(course), 0)), (len(course),))

@@ -80,7 +80,8 @@ class Law(NamedTuple):
 
     def cost(self, moves: Moves, placement: Placement) -> tuple[float, np.ndarray]:
         """Minus the log-likelihood of the `moves`, and its gradient in the placement's `vector`."""
-        design, (n_moves, n_lags, size) = _design(moves, placement), moves.before.shape
+        design = _design(moves, placement)
+        n_moves, n_lags, size = moves.before.shape
         residual = placement(moves.after) - placement(moves.before[:, 0]) - design @ self.weights
         pull = residual @ self.precision
         volume = np.linalg.slogdet(placement.matrix)[1] + np.linalg.slogdet(self.precision)[1] / 2

@@ -49,7 +49,8 @@ def read_directions(
     weights = np.vstack([one.weights / one.units()[:, None] for one in known])
     predictors = np.hstack([decode(one, states) / one.units() for one in known])
     features = _features(decoder, states)
-    features, predictors = features - features.mean(0), predictors - predictors.mean(0)
+    features = features - features.mean(0)
+    predictors = predictors - predictors.mean(0)
     weights = (
         weights + np.linalg.lstsq(features, predictors - features @ weights.T, rcond=1e-3)[0].T
     )  # if φ differs
@@ -91,12 +92,15 @@ class OwnFit:
         directions: dict[str, np.ndarray],
         states: np.ndarray,
     ) -> None:
-        self.narrow, self.directions, self.traits = copy.deepcopy(group.decoders), directions, traits
+        self.narrow = copy.deepcopy(group.decoders)
+        self.directions = directions
+        self.traits = traits
         probes = {name: _with_weights(one, directions[name]) for name, one in self.narrow.items()}
         self.shared = replace(shared, decoders=probes)
         self.longer = with_memory(self.shared)
         size = self.longer.dynamics.n_latent
-        self.whole, self.steps = group.trials, affordable(group.trials, size)
+        self.whole = group.trials
+        self.steps = affordable(group.trials, size)
         self.trials = group.trials.take(self.steps)
         mean = np.vstack([remembered(self.shared, part) for part in group.trials.split(states)])[self.steps]
         cov = np.tile(FIRST_BLUR * np.diag(mean.var(0) + 1e-12), (len(mean), 1, 1))
@@ -128,11 +132,13 @@ class OwnFit:
 
     def _move_traits(self, blur: np.ndarray) -> None:
         """A Newton step in the traits and the states together. Apart, each would hold the other in place."""
-        objective, mean = Objective(self._model(), self.trials, blur), self.beliefs.mean
+        objective = Objective(self._model(), self.trials, blur)
+        mean = self.beliefs.mean
         _, gradient, root = objective.expand(mean)
         step, jacobian, _, _ = objective._moments(mean, with_jacobian=True)
         assert jacobian is not None
-        weighted, later = objective.chain.weighted_residuals(mean, step)[0], ~self.trials.first
+        weighted = objective.chain.weighted_residuals(mean, step)[0]
+        later = ~self.trials.first
         effects = self.longer.dynamics.F[:, -len(self.traits) :].T
         pushes = effects @ noise_matrix(noise_precision(self.longer.dynamics.Sigma))
         mixed = np.array([objective.chain.gradient(-np.outer(later, push), jacobian) for push in pushes])

@@ -63,7 +63,8 @@ def deconvolved(y: np.ndarray, response: Response) -> np.ndarray:
     spectrum = np.fft.rfft(np.r_[filled, filled[::-1]], axis=0)  # mirrored, so that the ends meet
     power = np.mean(np.abs(spectrum) ** 2 / (filled.var(0) + 1e-300), axis=1) + 1e-300
     delay = np.exp(-2j * np.pi * np.fft.rfftfreq(2 * len(y)))
-    transfer, options = _transfer(response, delay), []
+    transfer = _transfer(response, delay)
+    options = []
     for level, persistence in product(NOISE_LEVELS, PERSISTENCES):
         hidden = (1 - persistence**2) / np.abs(1 - persistence * delay) ** 2
         seen = np.abs(transfer) ** 2 * hidden + level
@@ -81,7 +82,8 @@ def signal_decoder(y: np.ndarray) -> Decoder:
 
 def without_lags(group: Group) -> Group:
     """The `group`, with a plain signal in place of each that lags."""
-    decoders, values = dict(group.decoders), dict(group.trials.values)
+    decoders = dict(group.decoders)
+    values = dict(group.trials.values)
     for name, decoder in group.decoders.items():
         if response := decoder._response():
             values[name] = np.vstack([deconvolved(y, response) for y in group.trials.split(values[name])])
@@ -115,7 +117,8 @@ def n_coordinates(groups: Sequence[Group]) -> int:
 
 
 def _smoothed_columns(group: Group) -> np.ndarray:
-    columns, some = signal_columns(group), group.trials.spread(SURVEY_STEPS)
+    columns = signal_columns(group)
+    some = group.trials.spread(SURVEY_STEPS)
     return smooth(columns, group.trials, best_width(columns[some], group.trials.take(some)))
 
 
@@ -156,7 +159,8 @@ COMMON = "common signal"
 
 def with_noise(smoothed: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """`smoothed` coordinates (T, D), moved toward the raw `columns` (T, N). NaN where those all are."""
-    design, gaps = np.c_[smoothed, np.ones(len(smoothed))], np.isnan(columns)
+    design = np.c_[smoothed, np.ones(len(smoothed))]
+    gaps = np.isnan(columns)
     seen = ~gaps.all(1)
     solution = np.linalg.lstsq(design[seen], np.nan_to_num(columns[seen]), rcond=None)[0]
     loading, residual = solution[:-1], columns - design @ solution

@@ -21,9 +21,6 @@ from ..dynamics._interface import Dynamics
 
 # %% ../../nbs/52_attractors.ipynb #d7735a43
 PADDING = 4  # times the run's length, for a finer grid of frequencies
-FEWEST_STEPS = 100  # fewer cannot tell a transient from an attractor
-N_PARTS, GROWTH = 5, 1.05  # a run that reaches this much further in each part is escaping slowly
-CHAOTIC_STRETCH = 12  # nats over the tail; without chaos, a gap grows at most in step with time
 
 
 @dataclass(frozen=True)
@@ -66,7 +63,38 @@ class Attractor:
         power = sum(np.abs(np.fft.rfft(one - one.mean(), n_padded)) ** 2 for one in self.points.T)
         return float(self.dt * n_padded / (1 + np.argmax(np.asarray(power)[1:])))
 
+# %% ../../nbs/52_attractors.ipynb #12fd882a
+FEWEST_STEPS = 100  # fewer cannot tell a transient from an attractor
+N_PARTS, GROWTH = 5, 1.05  # a run that reaches this much further in each part is escaping slowly
+CHAOTIC_STRETCH = 12  # nats over the tail; without chaos, a gap grows at most in step with time
 
+
+def _fate(plrnn: Dynamics, start: ArrayLike | None, n_steps: int) -> Attractor:
+    check_count("n_steps", n_steps, least=FEWEST_STEPS)
+    size = plrnn.n_latent
+    state = plrnn.mu0 if start is None else checked("start", start, (size,))
+    tail = plrnn._run(state, np.zeros((n_steps, size)))[n_steps // 2 :]
+    escape = Attractor("divergence", np.zeros((0, size)), np.inf)
+    slack = 1e-9 * (1 + np.abs(tail[-1]).max())
+    if not np.isfinite(tail[-1]).all():
+        return escape
+    exponent = largest_lyapunov(plrnn, tail[0], len(tail))
+    returns = np.flatnonzero(np.abs(tail[-2 : len(tail) // 2 : -1] - tail[-1]).max(1) < slack)
+    active = plrnn._levels(tail) > 0
+    local, shift = plrnn._piece(active[-1])
+    one_region = (active == active[-1]).all()
+    if one_region and np.abs(np.linalg.eigvals(local)).max() < 1 - 1e-10:
+        return Attractor("fixed point", np.linalg.solve(np.eye(size) - local, shift)[None], exponent, 1)
+    if len(returns):
+        period = int(returns[0]) + 1
+        exponent = largest_lyapunov(plrnn, tail[-1], len(tail))  # the tail may have begun as chaos
+        return Attractor("cycle" if period > 1 else "fixed point", tail[-period:], exponent, period)
+    reach = [np.abs(part - state).max() for part in np.array_split(tail, N_PARTS)]
+    if all(later > GROWTH * earlier for earlier, later in zip(reach, reach[1:])):
+        return escape
+    return Attractor("chaos" if exponent > CHAOTIC_STRETCH / len(tail) else "quasi-periodic", tail, exponent)
+
+# %% ../../nbs/52_attractors.ipynb #99156c30
 def classify(
     plrnn: Analysed,
     start: ArrayLike | None = None,
@@ -110,32 +138,6 @@ def classify(
     found = _fate(held(plrnn, inputs), start, n_steps)
     return replace(found, exponent=found.exponent / length, dt=length)
 
-
-def _fate(plrnn: Dynamics, start: ArrayLike | None, n_steps: int) -> Attractor:
-    check_count("n_steps", n_steps, least=FEWEST_STEPS)
-    size = plrnn.n_latent
-    state = plrnn.mu0 if start is None else checked("start", start, (size,))
-    tail = plrnn._run(state, np.zeros((n_steps, size)))[n_steps // 2 :]
-    escape = Attractor("divergence", np.zeros((0, size)), np.inf)
-    slack = 1e-9 * (1 + np.abs(tail[-1]).max())
-    if not np.isfinite(tail[-1]).all():
-        return escape
-    exponent = largest_lyapunov(plrnn, tail[0], len(tail))
-    returns = np.flatnonzero(np.abs(tail[-2 : len(tail) // 2 : -1] - tail[-1]).max(1) < slack)
-    active = plrnn._levels(tail) > 0
-    local, shift = plrnn._piece(active[-1])
-    one_region = (active == active[-1]).all()
-    if one_region and np.abs(np.linalg.eigvals(local)).max() < 1 - 1e-10:
-        return Attractor("fixed point", np.linalg.solve(np.eye(size) - local, shift)[None], exponent, 1)
-    if len(returns):
-        period = int(returns[0]) + 1
-        exponent = largest_lyapunov(plrnn, tail[-1], len(tail))  # the tail may have begun as chaos
-        return Attractor("cycle" if period > 1 else "fixed point", tail[-period:], exponent, period)
-    reach = [np.abs(part - state).max() for part in np.array_split(tail, N_PARTS)]
-    if all(later > GROWTH * earlier for earlier, later in zip(reach, reach[1:])):
-        return escape
-    return Attractor("chaos" if exponent > CHAOTIC_STRETCH / len(tail) else "quasi-periodic", tail, exponent)
-
 # %% ../../nbs/52_attractors.ipynb #7d60a877
 N_COMPARED = 200  # points are enough for a median
 SAME_CYCLE = 1e-5  # of the points' size: a cycle repeats itself but for what is left of its approach
@@ -153,7 +155,7 @@ def _same(one: Attractor, other: Attractor) -> bool:
     )
     return bool(np.median(gaps) <= near)
 
-
+# %% ../../nbs/52_attractors.ipynb #8e066ebc
 def find_attractors(
     plrnn: Analysed,
     starts: ArrayLike | None = None,
@@ -205,7 +207,8 @@ def find_attractors(
         starts = dynamics.mu0 + 2 * np.random.default_rng(random_state).standard_normal(
             (n_starts, dynamics.n_latent)
         )
-    starts, found = np.atleast_2d(starts), list[Attractor]()
+    starts = np.atleast_2d(starts)
+    found = list[Attractor]()
     for index in np.unique(np.linspace(0, len(starts) - 1, n_starts).astype(int)):
         attractor = classify(dynamics, starts[index], n_steps, dt=length)
         if not any(_same(known, attractor) for known in found):

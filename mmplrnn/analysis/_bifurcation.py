@@ -133,8 +133,11 @@ def bifurcation(
     >>> [len(found) for found in analysis.bifurcation(switch, [-1.0, 1.0]).attractors]
     [1, 2]
     """
-    dynamics, names, length = as_dynamics(plrnn), input_names(plrnn), step_length(plrnn, dt)
-    column, rng = _column(names, which), np.random.default_rng(0)
+    dynamics = as_dynamics(plrnn)
+    names = input_names(plrnn)
+    length = step_length(plrnn, dt)
+    column = _column(names, which)
+    rng = np.random.default_rng(0)
     setting = constant_inputs(
         plrnn, {names[column]: 0.0, **inputs} if isinstance(inputs, dict) else inputs
     ).copy()

@@ -34,7 +34,8 @@ def _half_turns(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     values, right = np.linalg.eig(matrix)
     negative = np.flatnonzero((values.real < 0) & (np.abs(values.imag) < ROUNDING))
     negative = negative[np.argsort(values[negative].real)]
-    flip, turn = np.eye(len(matrix)), np.zeros_like(matrix)
+    flip = np.eye(len(matrix))
+    turn = np.zeros_like(matrix)
     if len(negative) % 2 or np.abs(np.diff(values[negative]))[::2].max(initial=0) > ROUNDING:
         raise ValueError(
             f"has the lone negative eigenvalue {_lone(values[negative].real):.3g}, so it flips a direction"
@@ -131,7 +132,8 @@ class Flow:
 
 def _flow(dynamics: Dynamics, states: np.ndarray, rows: np.ndarray, dt: float, fastest: float) -> Flow:
     own = states[rows]
-    active, centre = dynamics._levels(own[0]) > 0, own.mean(0)
+    active = dynamics._levels(own[0]) > 0
+    centre = own.mean(0)
     jacobian, shift = dynamics._piece(active)
     slowed = _slowed(jacobian, fastest) if fastest else jacobian
     shift = shift + (jacobian - slowed) @ centre
@@ -191,7 +193,8 @@ def continuous_time(
     >>> flow.matrix.round(2), flow.offset.round(2)
     (array([[-6.93]]), array([13.86]))
     """
-    dynamics, length = held(plrnn, inputs), step_length(plrnn, dt)
+    dynamics = held(plrnn, inputs)
+    length = step_length(plrnn, dt)
     if not 0 <= fastest < 1:
         raise ValueError(f"fastest must be from 0 up to 1, not {fastest!r}.")
     given = getattr(plrnn, "states_", None) if states is None else states

@@ -41,7 +41,7 @@ def jacobian(plrnn: Analysed, states: ArrayLike, *, inputs: Constant = None) -> 
     plrnn = as_dynamics(plrnn) if inputs is None else held(plrnn, inputs)
     return plrnn._jacobian(plrnn._levels(np.asarray(states)) > 0)
 
-
+# %% ../../nbs/50_lyapunov.ipynb #a7bd7e8e
 @kernel(fastmath={"reassoc", "contract"})
 def _orthogonalise(frame: np.ndarray, row: int) -> float:
     """Take the earlier rows out of this one, and return the length that is left."""
@@ -88,7 +88,8 @@ def _exponents(
     check_count("burn_in", burn_in, least=0)
     state = plrnn.mu0 if start is None else checked("start", start, (plrnn.n_latent,))
     frame = np.linalg.qr(np.random.default_rng(0).standard_normal((plrnn.n_latent, count)))[0].T.copy()
-    spare, totals = frame.copy(), np.zeros(count)
+    spare = frame.copy()
+    totals = np.zeros(count)
     step, diverged = -burn_in, False
     while step < n_steps:
         run = plrnn._run(state, np.zeros((min(_LEG, n_steps - step) + 1, plrnn.n_latent)))
@@ -108,7 +109,7 @@ def _exponents(
         )
     return np.sort(totals)[::-1] / (n_steps * dt)
 
-
+# %% ../../nbs/50_lyapunov.ipynb #98f88159
 def lyapunov_spectrum(
     plrnn: Analysed,
     start: ArrayLike | None = None,
@@ -159,7 +160,7 @@ def lyapunov_spectrum(
     dynamics = held(plrnn, inputs)
     return _exponents(dynamics, start, n_steps, step_length(plrnn, dt), burn_in, dynamics.n_latent)
 
-
+# %% ../../nbs/50_lyapunov.ipynb #69604e4c
 def largest_lyapunov(
     plrnn: Analysed,
     start: ArrayLike | None = None,

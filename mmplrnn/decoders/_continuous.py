@@ -73,7 +73,8 @@ class Gaussian(Decoder):
     ) -> np.ndarray:
         seen = ~np.isnan(y)
         if seen.all():
-            spread, gram = weighted_covariance(np.ones((len(y), 1)), cov, len(free)), design.T @ design
+            spread = weighted_covariance(np.ones((len(y), 1)), cov, len(free))
+            gram = design.T @ design
         else:
             spread = weighted_covariance(seen * 1.0, cov, len(free))
             gram = (seen.T @ outer_rows(design)).reshape(spread.shape)
@@ -138,11 +139,13 @@ class Gamma(Decoder):
         return np.exp(np.clip(eta, -200, 200))
 
     def log_prob(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        omega, log_ratio = np.exp(self.shape[0]), np.log(y) - eta
+        omega = np.exp(self.shape[0])
+        log_ratio = np.log(y) - eta
         return omega * (self.shape[0] + log_ratio - self.mean(log_ratio)) - gammaln(omega) - np.log(y)
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        omega, ratio = np.exp(self.shape[0]), y / self.mean(eta)
+        omega = np.exp(self.shape[0])
+        ratio = y / self.mean(eta)
         return omega * (ratio - 1), omega * ratio
 
     def sample(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:

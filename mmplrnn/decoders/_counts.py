@@ -116,12 +116,14 @@ class NegativeBinomial(Poisson):
     n_shape = 1
 
     def log_prob(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        r, odds = np.exp(self.shape[0]), eta - self.shape[0]
+        r = np.exp(self.shape[0])
+        odds = eta - self.shape[0]
         ways = _log_gamma(y, r) - gammaln(r) - _log_gamma(y, np.ones(1))
         return ways + y * odds - (y + r) * softplus(odds)
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        total, p = y + np.exp(self.shape[0]), logistic(eta - self.shape[0])
+        total = y + np.exp(self.shape[0])
+        p = logistic(eta - self.shape[0])
         return y - total * p, total * p * (1 - p)
 
     def sample(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -171,7 +173,8 @@ class ZeroInflatedPoisson(Poisson):
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         log_rate, gate = _halves(eta)
-        rate, psi = _rate(log_rate), logistic(gate)
+        rate = _rate(log_rate)
+        psi = logistic(gate)
         silent = (y == 0) * logistic(gate + rate)
         slope = np.concatenate([(1 - silent) * (y - rate), silent - psi], axis=-1)
         return slope, np.concatenate([(1 - silent) * rate, psi * (1 - psi)], axis=-1)

@@ -252,7 +252,8 @@ def _add_information(total: np.ndarray, own: np.ndarray, shared: np.ndarray, sca
 
 def weighted_covariance(weight: np.ndarray, cov: np.ndarray, size: int) -> np.ndarray:
     """The sums over time of `weight` (T, K) times `cov` (T, M, M), padded with zeros to (K, size, size)."""
-    total, n_features = np.zeros((weight.shape[1], size, size)), cov.shape[1]
+    total = np.zeros((weight.shape[1], size, size))
+    n_features = cov.shape[1]
     sums = flat_product(weight, cov.reshape(len(cov), -1))
     total[:, :n_features, :n_features] = sums.reshape(-1, n_features, n_features)
     return total
@@ -275,7 +276,8 @@ def _quadrature(eta: np.ndarray, variance: np.ndarray, n_channels: int) -> tuple
     grid = np.indices((3,) * per_channel).reshape(per_channel, -1).T
     weights = (np.array([1, 4, 1]) / 6)[grid].prod(1)
     if per_channel == 2:  # the corners matter less than the correlation, which is ignored too
-        grid, weights = grid[[1, 3, 4, 5, 7]], np.array([1, 1, 2, 1, 1]) / 6
+        grid = grid[[1, 3, 4, 5, 7]]
+        weights = np.array([1, 1, 2, 1, 1]) / 6
     nodes = np.sqrt(3) * (grid - 1).repeat(n_channels, axis=1)
     return eta + nodes[:, None] * np.sqrt(variance), weights
 
@@ -463,7 +465,8 @@ class Likelihood(Family):
         shared = (
             curvature @ self.weights if self.kind == "labels" else np.zeros_like(scale)
         )  # classes compete
-        outers, length = outer_rows(self.weights), 1 + _BLOCK // total[0].size
+        outers = outer_rows(self.weights)
+        length = 1 + _BLOCK // total[0].size
         for begin in range(0, len(total), length):
             block = slice(begin, begin + length)
             own = (curvature[block] @ outers).reshape(total[block].shape)
@@ -611,10 +614,8 @@ class Decoder(Likelihood):
     ) -> None:
         free = np.r_[np.full(mean.shape[1], "weights" not in fixed), "offset" not in fixed]
         centre = mean.mean(0) * free.all()
-        design, before = (
-            np.c_[mean - centre, np.ones(len(y))],
-            np.c_[self.weights, self.offset + self.weights @ centre],
-        )
+        design = np.c_[mean - centre, np.ones(len(y))]
+        before = np.c_[self.weights, self.offset + self.weights @ centre]
         penalty = np.r_[np.full(len(centre), ridge), 0.0] / self.units()[:, None] ** 2
         self._move(y, mean, cov, self._newton_step(y, design, cov, before, penalty, free), penalty, centre)
 
@@ -637,7 +638,8 @@ class Decoder(Likelihood):
             cost = (penalty[:, :-1] * self.weights**2).sum(1).reshape(-1, y.shape[1]).sum(0) / 2
             return np.resize(self.expected_log_likelihood(y, mean, cov) - cost, len(step))
 
-        before, old = (self.weights, self.offset), objective()
+        before = (self.weights, self.offset)
+        old = objective()
         for attempt in range(N_SHORTENINGS + 2):  # the last two undo the step where nothing helped
             self.weights, self.offset = before
             self._shift(step, centre)
@@ -671,7 +673,9 @@ class Decoder(Likelihood):
                 self.shape[row] = np.clip(before + shift, -LARGEST_SHAPE, LARGEST_SHAPE)
                 return self.expected_log_likelihood(y, mean, cov)
 
-            low, middle, high = value(-SHAPE_NUDGE), value(0), value(SHAPE_NUDGE)
+            low = value(-SHAPE_NUDGE)
+            middle = value(0)
+            high = value(SHAPE_NUDGE)
             step = np.clip(SHAPE_NUDGE / 2 * (high - low) / (np.abs(2 * middle - low - high) + 1e-10), -1, 1)
             step = np.where(value(step) >= middle, step, CAUTIOUS * step)
             self.shape[row] = np.clip(before + step, -LARGEST_SHAPE, LARGEST_SHAPE)

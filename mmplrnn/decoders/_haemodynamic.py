@@ -40,7 +40,9 @@ def short_filter(tr: float) -> Response:
     lagged = canonical_response(tr)[1:]
     left, strengths, right = np.linalg.svd(hankel(lagged))
     kept = strengths > NEGLIGIBLE * strengths[0]
-    left, root, right = left[:, kept], np.sqrt(strengths[kept]), right[kept]
+    left = left[:, kept]
+    root = np.sqrt(strengths[kept])
+    right = right[kept]
     decay = (left / root).T @ hankel(np.r_[lagged[1:], 0]) @ (right.T / root)
     gain, readout = root * right[:, 0], root * left[0]
     total = readout @ np.linalg.solve(np.eye(len(decay)) - decay, gain)

@@ -88,7 +88,8 @@ class Categorical(_Classes):
 
     def start(self, y: np.ndarray, n_classes: int) -> None:
         counts = (y == np.arange(n_classes)).sum(0) + 0.5
-        self.offset, self.shape = np.log(counts[:-1] / counts[-1]), np.zeros((0, 1))
+        self.offset = np.log(counts[:-1] / counts[-1])
+        self.shape = np.zeros((0, 1))
 
     def _indicators(self, y: np.ndarray) -> np.ndarray:
         n_rows = len(self.offset)
@@ -124,7 +125,8 @@ class Categorical(_Classes):
         penalty: np.ndarray,
         free: np.ndarray,
     ) -> np.ndarray:
-        (n_rows, size), n_steps = coefficients.shape, len(y)
+        n_rows, size = coefficients.shape
+        n_steps = len(y)
         p = self.slopes(y, design @ coefficients.T + predictor_variance(self.weights, cov) / 2)[1]
         tilted = np.tile(design.T, (n_rows, 1, 1))  # becomes the gradient of each exponent, m + V beta
         tilts = narrow_product(cov.reshape(-1, size - 1), self.weights.T)
@@ -173,7 +175,8 @@ class Ordinal(_Classes):
     def start(self, y: np.ndarray, n_classes: int) -> None:
         counts = (y[None] == np.arange(n_classes)[:, None, None]).sum(1) + 0.5
         cuts = logit(counts.cumsum(0)[:-1] / counts.sum(0))
-        self.offset, self.shape = np.zeros(y.shape[1]), np.r_[cuts[:1], np.log(np.diff(cuts, axis=0))]
+        self.offset = np.zeros(y.shape[1])
+        self.shape = np.r_[cuts[:1], np.log(np.diff(cuts, axis=0))]
 
     @property
     def cuts(self) -> np.ndarray:
@@ -186,7 +189,8 @@ class Ordinal(_Classes):
         return y.astype(int) * y.shape[-1] + np.arange(y.shape[-1])
 
     def _bracket(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        cuts, places = self.cuts, self._places(y)
+        cuts = self.cuts
+        places = self._places(y)
         return cuts.take(places), cuts[1:].take(places)
 
     def log_prob(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
@@ -206,7 +210,8 @@ class Ordinal(_Classes):
         self, y: np.ndarray, mean: np.ndarray, cov: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The expected log-likelihood's gradient (N, C) and curvature (N, C, C) in the C finite cuts."""
-        (y, seen), cuts = self.filled(y), self.cuts
+        y, seen = self.filled(y)
+        cuts = self.cuts
         nodes, weight = _quadrature(self.predictors(mean), predictor_variance(self.weights, cov), y.shape[1])
         below, up_to = (logistic(cut - nodes) for cut in self._bracket(y))
         places = self._places(y).ravel()
@@ -232,7 +237,8 @@ class Ordinal(_Classes):
         gradient = np.einsum("ni,nij->nj", gradient, jacobian)
         curvature = jacobian.transpose(0, 2, 1) @ curvature @ jacobian
         step = masked_solve(curvature, gradient, np.ones_like(is_gap), damping=np.abs(gradient) + 1e-10).T
-        before, old = self.shape, self.expected_log_likelihood(y, mean, cov)
+        before = self.shape
+        old = self.expected_log_likelihood(y, mean, cov)
         step /= np.maximum(np.abs(step).max(0), 1)
         self.shape = np.clip(before + step, -LARGEST_SHAPE, LARGEST_SHAPE)
         worse = ~(self.expected_log_likelihood(y, mean, cov) >= old)

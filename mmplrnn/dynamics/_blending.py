@@ -53,10 +53,12 @@ _BLOCK = 512  # states at once, whose levels stay in the processor's cache
 
 def _reach(states: np.ndarray, directions: np.ndarray, margin: float) -> np.ndarray:
     """(H,) how far the `states` go in each of the `directions` (H, D), plus `margin` times their range."""
-    low, high = np.full(len(directions), np.inf), np.full(len(directions), -np.inf)
+    low = np.full(len(directions), np.inf)
+    high = np.full(len(directions), -np.inf)
     for begin in range(0, len(states), _BLOCK):
         levels = states[begin : begin + _BLOCK] @ directions.T
-        low, high = np.minimum(low, levels.min(0)), np.maximum(high, levels.max(0))
+        low = np.minimum(low, levels.min(0))
+        high = np.maximum(high, levels.max(0))
     return high + margin * (high - low)
 
 

@@ -86,11 +86,9 @@ class PLRNN(Dynamics):
         mu0: ArrayLike | None = None,
     ) -> None:
         size = len(np.atleast_1d(A))
-        self.A, self.W, self.h = (
-            checked("A", A, (size,)),
-            checked("W", W, (size, size)),
-            checked("h", h, (size,)),
-        )
+        self.A = checked("A", A, (size,))
+        self.W = checked("W", W, (size, size))
+        self.h = checked("h", h, (size,))
         self.F = np.zeros((size, 0)) if F is None else checked("F", F, (size, np.shape(F)[-1]))
         variances = 0.0 if Sigma is None else Sigma
         self.Sigma = checked(

@@ -47,11 +47,10 @@ def _iterate(
     A: np.ndarray, W1: np.ndarray, W2: np.ndarray, b: np.ndarray, start: np.ndarray, drive: np.ndarray
 ) -> np.ndarray:
     """States (T, D) from `start`, with `drive[t]` added to step t > 0. NaN from a divergence on."""
-    size, n_hinges = len(A), padded_width(len(b))
-    normals, outgoing = (
-        aligned_zeros((size + 1, n_hinges)),
-        aligned_zeros((size, n_hinges + padded_width(size))),
-    )
+    size = len(A)
+    n_hinges = padded_width(len(b))
+    normals = aligned_zeros((size + 1, n_hinges))
+    outgoing = aligned_zeros((size, n_hinges + padded_width(size)))
     normals[:, : len(b)] = np.c_[W2, b].T
     outgoing[:, : len(b)], outgoing[:, n_hinges : n_hinges + size] = W1, A
     states = np.array(drive, order="C")
@@ -107,8 +106,10 @@ class _Shallow(Dynamics):
             return Moments(step, jacobian, mean, np.ones_like(mean))
         i, j = np.triu_indices(self.n_latent)  # a covariance is symmetric
         squares = self.W2.T[i] * self.W2.T[j] * np.where(i == j, 1, 2)[:, None]
-        planes, pushes = np.r_[self.W2.T, self.b[None]], self.W1.T.copy()
-        bends, affine = _outer_products(pushes, self.W2), np.c_[mean, np.ones(len(mean))]
+        planes = np.r_[self.W2.T, self.b[None]]
+        pushes = self.W1.T.copy()
+        bends = _outer_products(pushes, self.W2)
+        affine = np.c_[mean, np.ones(len(mean))]
         length = 1 + _BLOCK // self.n_hidden
         for begin in range(0, len(mean), length):
             block = slice(begin, begin + length)
@@ -198,7 +199,8 @@ class ShallowPLRNN(_Shallow):
         Sigma: ArrayLike | None = None,
         mu0: ArrayLike | None = None,
     ) -> None:
-        size, n_hidden = len(np.atleast_1d(A)), np.size(b)
+        size = len(np.atleast_1d(A))
+        n_hidden = np.size(b)
         self.A = checked("A", A, (size, size))
         self.W1 = checked("W1", W1, (size, n_hidden))
         self.W2 = checked("W2", W2, (n_hidden, size))

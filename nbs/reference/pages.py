@@ -41,7 +41,11 @@ def arguments(value: object) -> list[inspect.Parameter] | None:
 
 def _item(one: Parameter) -> str:
     head = [f"`{one.name}`" if one.name else "", f"*{one.type}*" if one.type else ""]
-    return f"- {', '.join(filter(None, head))}. {' '.join(line.strip() for line in one.desc)}".rstrip()
+    text = ""
+    for line in filter(None, one.desc):
+        opens_item = line.startswith("- ")
+        text += ("\n    " if opens_item else " ") + line.strip()
+    return f"- {', '.join(filter(None, head))}.{text}"
 
 
 def _paragraphs(name: str, value: object) -> Iterator[str]:
