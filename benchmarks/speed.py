@@ -14,7 +14,6 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
-from typing import Any
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -23,7 +22,9 @@ from threadpoolctl import threadpool_limits
 
 from mmplrnn import MMPLRNN, analysis, metrics
 from mmplrnn._checks import prepare
+from mmplrnn._data.trials import Trials
 from mmplrnn._fitting.em import EMState, Size, random_model
+from mmplrnn._inference.smoother import Model
 from mmplrnn._linalg.threads import keep_memory_at_hand
 from mmplrnn.settings import VI
 from mmplrnn.systems import lorenz
@@ -33,7 +34,7 @@ N_AHEAD = 10
 BAND = np.random.default_rng(0).uniform(-1, 1, (30, 15_000)) + 100 * np.eye(30, 1)
 
 
-def seconds(task: Callable[[], Any]) -> float:
+def seconds(task: Callable[[], object]) -> float:
     began = time.perf_counter()
     task()
     return time.perf_counter() - began
@@ -44,7 +45,7 @@ def unit() -> float:
     return float(np.median([seconds(lambda: cholesky_banded(BAND, lower=True)) for _ in range(7)]))
 
 
-def cost(task: Callable[[], Any], repeats: int = 1, warm_up: int = 1) -> str:
+def cost(task: Callable[[], object], repeats: int = 1, warm_up: int = 1) -> str:
     """The median duration of `task`, in units and in seconds."""
     rows = []
     for _ in range(warm_up + repeats):
@@ -58,7 +59,7 @@ def ratio(task: Callable[[], object], other: Callable[[], object], repeats: int)
     return float(np.median([seconds(task) / seconds(other) for _ in range(1 + repeats)][1:]))
 
 
-def problem(n_steps: int = 1000, size: int = 15, n_channels: int = 3) -> tuple[Any, Any]:
+def problem(n_steps: int = 1000, size: int = 15, n_channels: int = 3) -> tuple[Model, Trials]:
     """A random model, and noisy Lorenz data with all 8 classes."""
     rng, recording = np.random.default_rng(0), lorenz(n_steps)
     signal = recording.clean @ rng.normal(size=(3, n_channels)) + rng.normal(0, 0.3, (n_steps, n_channels))
@@ -66,14 +67,15 @@ def problem(n_steps: int = 1000, size: int = 15, n_channels: int = 3) -> tuple[A
     return random_model(decoders, trials, size, rng), trials
 
 
-def iteration(n_steps: int = 1000, size: int = 15, n_channels: int = 3) -> Callable[[], Any]:
+def iteration(n_steps: int = 1000, size: int = 15, n_channels: int = 3) -> Callable[[], object]:
     """One EM iteration: E-step, M-step and ELBO."""
     keep_memory_at_hand()  # as every fit does
     return EMState(*problem(n_steps, size, n_channels), np.zeros((n_steps, size)), 1.0).step
 
 
-def default_fit(n_steps: int = 1000, n_latent: int | str = 15, **options: Any) -> Callable[[], MMPLRNN]:
-    return partial(MMPLRNN(FAMILIES, n_latent, verbose=False, **options).fit, lorenz(n_steps).data)
+def default_fit(n_steps: int = 1000, n_latent: int | str = 15, **options: object) -> Callable[[], MMPLRNN]:
+    model = MMPLRNN(FAMILIES, n_latent, verbose=False).set_params(**options)
+    return partial(model.fit, lorenz(n_steps).data)
 
 
 def in_new_process(expression: str) -> str:

@@ -10,7 +10,7 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -54,9 +54,14 @@ def quietly() -> Iterator[None]:
         yield
 
 
+def _n_training(trials: Trials) -> int:
+    """Four fifths of the steps, as in the fit's own choice among models."""
+    return len(trials) * 4 // 5
+
+
 def _fit_and_hold_out(model: MMPLRNN, trials: Trials, labelled: list[str]) -> tuple[MMPLRNN, Trials, int]:
     """A fit to the first four fifths, all the trials as that fit reads them, and the number of steps that it saw."""
-    n_train = len(trials) * 4 // 5
+    n_train = _n_training(trials)
     values = dict(trials.values)
     for name in labelled:
         values[name] = np.where(np.isin(values[name], values[name][:n_train]), values[name], np.nan)
@@ -161,7 +166,7 @@ class Assessment(NamedTuple):
     exam: Exam | None
 
 
-def assess(model: MMPLRNN, data: Any, inputs: Any, sizes: list[int | str]) -> Assessment:
+def assess(model: MMPLRNN, data: object, inputs: object, sizes: list[int | str]) -> Assessment:
     """Choose among the `sizes` for `n_latent`, and test that model on data that it has not seen."""
     if len(sizes) > 1 and "auto" in sizes:
         raise ValueError("n_latent='auto' makes its own choice of size, so give it alone and not in a list.")
@@ -179,7 +184,7 @@ def assess(model: MMPLRNN, data: Any, inputs: Any, sizes: list[int | str]) -> As
     validation = {}
     with quietly():
         for size in sizes if len(sizes) > 1 else ():
-            early = trials.take(np.arange(len(trials) * 4 // 5))
+            early = trials.take(np.arange(_n_training(trials)))
             fitted, seen, n_train = _fit_and_hold_out(model.set_params(n_latent=size), early, labelled)
             validation[size] = fitted._score(_held(seen, n_train))
         size = max(sizes, key=lambda one: validation.get(one, 0))

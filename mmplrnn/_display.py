@@ -10,7 +10,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from ._checks import rivalry_warning
+from ._diagnostics import rivalry_warning
 from ._fitted import _Fitted
 
 # %% ../nbs/internals/46a_display.ipynb #efa29a61
@@ -50,6 +50,9 @@ def modality_table(model: _Fitted) -> pd.DataFrame:
 def model_table(model: _Fitted) -> str:
     """HTML for a fitted `model`."""
     found, habits = model.diagnostics_, model._habits
+    warnings = [found["problem"], rivalry_warning(found)]
+    if found["interrupted"]:
+        warnings.append("The fit was interrupted.")
     facts = {
         "dynamics": str(model.dynamics_),
         "fitted to": f"{len(model.states_):,} steps, by {type(model._settings).__name__}",
@@ -57,12 +60,11 @@ def model_table(model: _Fitted) -> str:
         "one step": str(habits.clock or ""),
         "inputs": brief(habits.input_names or []),
         "ELBO per step": "" if found.get("elbo") is None else f"{found['elbo']:.3f}",
-        "warning": " ".join(
-            filter(
-                None,
-                [found["problem"], rivalry_warning(found), "The fit was interrupted." * found["interrupted"]],
-            )
-        ),
+        "warning": " ".join(filter(None, warnings)),
     }
     facts_table = pd.DataFrame([pair for pair in facts.items() if pair[1]])
-    return f"<div><strong>MMPLRNN</strong>{html_table(facts_table, header=False)}{html_table(modality_table(model._for(next(iter(model._groups), None))))}</div>"
+    first_group = next(iter(model._groups), None)
+    modalities = modality_table(model._for(first_group))
+    return (
+        f"<div><strong>MMPLRNN</strong>{html_table(facts_table, header=False)}{html_table(modalities)}</div>"
+    )

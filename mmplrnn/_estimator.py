@@ -12,17 +12,17 @@ import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from html import escape
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
 from ._archive import dump_archive, read_archive, refusing_damage, write_archive
-from ._checks import check_request, explain_choice, offset_notes, rivalry_warning
+from ._checks import check_request, offset_notes
 from ._data.checks import FitWarning
-from ._data.gathering import Habits
 from ._data.labelling import check_output
 from ._data.layouts import Layout
-from ._data.times import Clock
+from ._diagnostics import rivalry_warning
 from ._display import model_table
 from ._fitted import GroupParts, Label, generator
 from ._fitting.em import attempt_all
@@ -36,31 +36,24 @@ from mmplrnn._grouping import (
     prepare_groups,
     split_trials,
 )
-from ._inference.prediction import decode
-from ._inference.smoother import Prior
 from ._linalg.threads import single_threaded
 from ._predictor import _Predictor
-from ._screening import idle_channels, stray_notes, value_ranges
+from ._saving import Content, FirstContent, content_of, restore
+from ._screening import stray_notes, value_ranges
 from ._sharing.cleaning import stand_in
 from ._sharing.joining import join
 from ._sharing.own_decoders import Member
+from ._summary import summary_text
 from ._training import Start, Trained, train
 from ._types import Data, Inputs, LegacySeed
 from ._warm_start import AFRESH, check_continuable, layouts_of, study_of, warm_start
 from .decoders import Decoder
-from .dynamics._interface import noise_matrix
-from .settings import Auto, _Checked, _Method
-
-# %% ../nbs/internals/47_estimator.ipynb #a3f3d09f
-class _Text(str):
-    def __repr__(self) -> str:
-        return str(self)
+from .settings import _Checked, _Method
 
 # %% ../nbs/internals/47_estimator.ipynb #1a8bbd41
 ELBO_STEPS = 2000  # for the record only, so a sample will do
 FEWEST_ELBO_STEPS = 400  # of each group
 FEWEST_GROUP_STEPS = 30  # with fewer, a decoder can take noise for signal, and is then far too sure
-_SAVED = ("dynamics_", "decoders_", "states_", "diagnostics_", "_layouts", "_encoder", "_settings")
 
 
 def _strays(label: Label | None, one: Prepared) -> list[str]:
@@ -222,7 +215,8 @@ class MMPLRNN(_Predictor):
         """
         check_output(self.output)
         size, settings = check_request(self.n_latent, self.n_hidden, self.method, self.effort)
-        if warm := self.warm_start and hasattr(self, "dynamics_"):
+        warm = self.warm_start and hasattr(self, "dynamics_")
+        if warm:
             check_continuable(self, size, settings, groups is not None)
         prepared = self._prepared(data, inputs, groups, warm)
         check_study(list(prepared.values()), self.n_traits, size, settings)
@@ -278,7 +272,9 @@ class MMPLRNN(_Predictor):
         self._habits = groups[-1].trials.habits
         bound = next(attempt_all([partial(self._training_score, prepared)], n_jobs=1))
         self.diagnostics_["elbo"] = bound
-        history = fit.history or [{"stage": "chosen", "elbo": bound}] * (bound is not None)
+        history = fit.history
+        if not history and bound is not None:
+            history = [{"stage": "chosen", "elbo": bound}]
         self.history_ = pd.DataFrame(history, columns=["stage", "elbo"])
 
     def _training_score(self, prepared: dict[Label | None, Prepared]) -> float:
@@ -336,22 +332,6 @@ class MMPLRNN(_Predictor):
         self.states_ = np.concatenate([self.states_, states])
         return self
 
-    def _modality_lines(self) -> list[str]:
-        lines = [
-            f"  {name}: {type(decoder).__name__}, {self._layouts[name].n_columns} column(s)"
-            for name, decoder in self.decoders_.items()
-        ]
-        lines += [
-            f"  Columns {np.flatnonzero(idle).tolist()} of {name} never vary, and are left out of scores."
-            for name, idle in idle_channels(self._ranges).items()
-            if idle.any()
-        ]
-        for label, parts in self._groups.items():
-            traits = f", traits {parts.traits.round(2).tolist()}" * bool(len(parts.traits))
-            lines.append(f"  Group {label!r}, {len(parts.rows)} steps{traits}")
-            lines += [f"  {line}" for line in self.for_group(label)._modality_lines()]
-        return lines
-
     def summary(self) -> str:
         """What was fitted, what its free run does, and whether to trust it.
 
@@ -371,40 +351,7 @@ class MMPLRNN(_Predictor):
         The free run stays bounded, and moves if the data do.
         """
         self._check_fitted()
-        dynamics, found = self.dynamics_, self.diagnostics_
-        lines = [
-            f"{dynamics}, fitted to {len(self.states_)} steps by {type(self._settings).__name__}"
-            + " (interrupted)" * found["interrupted"]
-            + " (broke down)" * found.get("broke_down", False)
-        ]
-        lines += self._modality_lines()
-        lines += [f"  One time step is {clock}." for clock in [self._habits.clock] if clock]
-        lines += found.get("strays", [])
-        lines += (
-            explain_choice(self.candidates_, found.get("pooled", False))
-            if isinstance(self._settings, Auto)
-            else []
-        )
-        lines += [f"ELBO per step: {bound:.3f}" for bound in [found.get("elbo")] if bound is not None]
-        lines += [
-            f"Process noise variance: {np.median(noise_matrix(dynamics.Sigma).diagonal()):.1e} (median over units)"
-        ]
-        lines += filter(None, [rivalry_warning(found)])
-        if not dynamics.n_hidden:
-            advice = (
-                "A linear model has no attractor but a point, so study its runs with simulate(noise=True)."
-            )
-            return _Text("\n".join([*lines, advice]))
-        if not found["diverged"]:
-            lines += [
-                f"Late motion, as a share of the states' spread: free run {found['run_motion']:.2f}, data {found['data_motion']:.2f}"
-            ]
-            lines += [
-                f"Mismatch of the free run with the training states: {found['mismatch']:.2f} (below 1 is close)"
-            ]
-        return _Text(
-            "\n".join([*lines, found["problem"] or "The free run stays bounded, and moves if the data do."])
-        )
+        return summary_text(self)
 
     def _repr_html_(self) -> str:
         return model_table(self) if hasattr(self, "dynamics_") else f"<pre>{escape(repr(self))}</pre>"
@@ -412,22 +359,9 @@ class MMPLRNN(_Predictor):
     def _repr_mimebundle_(self, **options: object) -> dict[str, str]:
         return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
-    def _content(self) -> dict[str, object]:
-        self._check_fitted()
-        parameters = self.get_params(deep=False)
-        if not isinstance(self.random_state, int | np.integer):
-            parameters["random_state"] = None
-        tables = {name: getattr(self, f"{name}_").to_dict("list") for name in ("history", "candidates")}
-        return (
-            {name.strip("_"): getattr(self, name) for name in _SAVED}
-            | tables
-            | {"parameters": parameters, "prior": tuple(self._prior), "ranges": self._ranges}
-            | {"input_names": self._habits.input_names, "clock": self._habits.clock, "source": self._source}
-            | {"groups": [(label, parts._asdict()) for label, parts in self._groups.items()]}
-        )
-
     def _as_bytes(self) -> bytes:
-        dump_archive(file := io.BytesIO(), self._content())
+        file = io.BytesIO()
+        dump_archive(file, content_of(self))
         return file.getvalue()
 
     def save(self, path: str | os.PathLike) -> None:
@@ -452,40 +386,9 @@ class MMPLRNN(_Predictor):
         >>> load("fit.npz").summary() == model.summary()
         True
         """
-        write_archive(path, self._content())
+        write_archive(path, content_of(self))
 
 # %% ../nbs/internals/47_estimator.ipynb #96c881cb
-def _guessed_ranges(model: MMPLRNN) -> dict[str, np.ndarray]:
-    """Format version 1 holds no ranges of the training data. Data drawn at the training states stand in."""
-    rng = np.random.default_rng(0)
-    drawn = {name: one.sample(decode(one, model.states_), rng) for name, one in model.decoders_.items()}
-    return value_ranges(model.decoders_, drawn)
-
-
-def _agrees(model: MMPLRNN) -> bool:
-    """Whether the parts of a loaded `model` fit together."""
-    if model._groups:
-        return all(_agrees(model.for_group(label)) for label in model._groups) and bool(model.summary())
-    size, names = model.dynamics_.n_latent, model._habits.input_names
-    shapes = [(model._prior.mean, (size,)), (model._prior.precision, (size, size))]
-    for one in model.decoders_.values():
-        shapes += [(one.weights, (len(one.offset), size)), (one.offset, (len(one.weights),))]
-        shapes += [(one.shape, (len(one.shape), max(one.shape.shape[-1], 1)))] if len(one.shape) else []
-    return (
-        all(part.shape == shape and np.isfinite(part).all() for part, shape in shapes)
-        and model.states_.shape[1:] == (size,)
-        and list(model.decoders_) == list(model._layouts)
-        and all(part.shape == (2, model._layouts[name].n_columns) for name, part in model._ranges.items())
-        and (names is None or len(names) == model.dynamics_.n_inputs)
-        and (model._encoder is None or {"shift", "spread"} <= model._encoder.keys())
-        and isinstance(model._habits.clock, Clock | None)
-        and isinstance(model._source, dict | None)
-        and model.output in ("arrays", "pandas")
-        and model._model().dynamics.n_inputs == model._habits.n_inputs
-        and bool(model.summary())
-    )
-
-
 def load(path: str | os.PathLike) -> MMPLRNN:
     """Open a model that `MMPLRNN.save` wrote, in this or any earlier release.
 
@@ -515,21 +418,8 @@ def load(path: str | os.PathLike) -> MMPLRNN:
     >>> load("fit.npz").forecast(data, 10)["x"].shape
     (10, 2)
     """
-    content = read_archive(path, required=["parameters", "prior", *(name.strip("_") for name in _SAVED)])
+    content = cast(Content, read_archive(path, required=FirstContent.__required_keys__))
     with refusing_damage(path):
         model = MMPLRNN(**content["parameters"])
-        for name in _SAVED:
-            setattr(model, name, content[name.strip("_")])
-        model._prior = Prior(*content["prior"])
-        model.history_ = pd.DataFrame(content["history"])
-        model.candidates_ = pd.DataFrame(content["candidates"])
-        model._ranges = content["ranges"] if "ranges" in content else _guessed_ranges(model)
-        model._groups = {label: GroupParts(**parts) for label, parts in content.get("groups", ())}
-        n_inputs = model.dynamics_.n_inputs - model.traits_.shape[1]
-        model._habits = Habits(n_inputs, content.get("input_names"), content.get("clock"))
-        model._source = content.get("source")
-        if isinstance(model._settings, Auto) and len(model.history_):  # before version 3, only there
-            model.diagnostics_.setdefault("elbo", float(model.history_["elbo"].iloc[-1]))
-        if not _agrees(model):
-            raise ValueError("Its parts do not fit together.")
+        restore(model, content)
     return model

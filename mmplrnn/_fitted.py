@@ -12,14 +12,14 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import replace
 from importlib import import_module
 from types import ModuleType
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from ._checks import Diagnostics, check_support, exposure_keys, exposure_scales
+from ._checks import check_support, exposure_keys, exposure_scales
 from ._data.checks import check_count, check_memory
 from ._data.exposures import as_counted, as_rates, gather_with_exposures, given_exposures
 from ._data.gathering import Gathered, Habits, Rows, ordered_inputs
@@ -27,6 +27,7 @@ from ._data.labelling import Values, check_output, labelled, row_times
 from ._data.layouts import Layout
 from ._data.memory import require_memory
 from ._data.trials import Trials
+from ._diagnostics import Diagnostics
 from ._fitting.mstep import elbo
 from ._inference.blockwise import block_length, blocks
 from ._inference.filtering import filter_states
@@ -39,7 +40,7 @@ from ._types import LegacySeed
 from .decoders._decoder import Decoder
 from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
-from .settings import PaperVI, _from_scratch
+from .settings import PaperVI, _Checked, _from_scratch
 
 # %% ../nbs/internals/45b_fitted.ipynb #d80e700b
 class Posterior(NamedTuple):
@@ -121,13 +122,14 @@ class _Parts(BaseEstimator):
     dynamics_: PLRNN | ShallowPLRNN
     decoders_: dict[str, Decoder]
     diagnostics_: Diagnostics
+    history_: pd.DataFrame
     candidates_: pd.DataFrame
     _layouts: dict[str, Layout]
     _habits: Habits
     _prior: Prior
     _ranges: dict[str, np.ndarray]
     _encoder: dict[str, np.ndarray] | None
-    _settings: Any
+    _settings: _Checked
     states_: np.ndarray
     output = "arrays"
     n_traits = 0
@@ -234,23 +236,9 @@ class _Parts(BaseEstimator):
         twin.output = "arrays"
         return twin
 
-# %% ../nbs/internals/45b_fitted.ipynb #2ffc7a58
-Arrays = dict[str, np.ndarray]
-
-
-def as_counts(means: Arrays, exposures: Arrays) -> Arrays:
-    """`means` (T, N) at the typical exposure, scaled to these `exposures` (T, N)."""
-    return means | {name: means[name] * exposure for name, exposure in exposures.items()}
-
-
-class _Fitted(_Parts):
-    """The steps that all predictions share."""
-
-    def _shown(self, values: Arrays, times: Callable[[str], pd.Index]) -> dict[str, Values]:
-        """Each modality's `values` in the form that the user chose, given a way to get its `times`."""
-        if not self._with_labels:
-            return dict(values)
-        return {name: labelled(y, times(name), self._layouts[name], name) for name, y in values.items()}
+# %% ../nbs/internals/45b_fitted.ipynb #0e472d5e
+class _Inferring(_Parts):
+    """The way in: checked trials, and beliefs about their states."""
 
     def _trials(
         self, data: object, inputs: object, earlier_exposures: Mapping[str, np.ndarray] = {}
@@ -261,12 +249,6 @@ class _Fitted(_Parts):
         forgiven = [name for name, decoder in decoders.items() if decoder._forgives_outliers]
         rates = as_rates(trials, exposure_scales(decoders), earlier_exposures)
         return screened(rates, self._layouts, self._ranges, forgiven)
-
-    def _as_arrays(self, trials: Trials) -> tuple[Arrays, np.ndarray | None]:
-        """One trial as plain data and inputs, with a row for every step."""
-        data = as_counted(trials, exposure_scales(self.decoders_)).values
-        data |= {name: layout.decode(data[name]) for name, layout in self._layouts.items()}
-        return data, trials.inputs if trials.inputs.size else None
 
     def _beliefs(self, trials: Trials, causal: bool = False) -> Beliefs:
         model = self._model()
@@ -317,15 +299,39 @@ class _Fitted(_Parts):
             mean[steps], cov[steps] = self._posterior(*found)
         return Posterior(mean, cov)
 
+    def _score(self, trials: Trials) -> float:
+        return elbo(self._model(), self._beliefs(trials), without_idle(trials, self._ranges)) / len(trials)
+
+# %% ../nbs/internals/45b_fitted.ipynb #9acc6846
+Arrays = dict[str, np.ndarray]
+
+
+def as_counts(means: Arrays, exposures: Arrays) -> Arrays:
+    """`means` (T, N) at the typical exposure, scaled to these `exposures` (T, N)."""
+    return means | {name: means[name] * exposure for name, exposure in exposures.items()}
+
+
+class _Fitted(_Inferring):
+    """The way out, which all predictions share."""
+
+    def _shown(self, values: Arrays, times: Callable[[str], pd.Index]) -> dict[str, Values]:
+        """Each modality's `values` in the form that the user chose, given a way to get its `times`."""
+        if not self._with_labels:
+            return dict(values)
+        return {name: labelled(y, times(name), self._layouts[name], name) for name, y in values.items()}
+
+    def _as_arrays(self, trials: Trials) -> tuple[Arrays, np.ndarray | None]:
+        """One trial as plain data and inputs, with a row for every step."""
+        data = as_counted(trials, exposure_scales(self.decoders_)).values
+        data |= {name: layout.decode(data[name]) for name, layout in self._layouts.items()}
+        return data, trials.inputs if trials.inputs.size else None
+
     def _state_tables(self, states: np.ndarray, trials: Gathered) -> list[Values]:
         """For each trial, the `states` (T, M) at its rows, in the form that the user chose."""
         parts = trials.at_rows(states)
         if not self._with_labels:
             return list(parts)
         return [pd.DataFrame(part, row_times(rows)).add_prefix("z") for part, rows in zip(parts, trials.rows)]
-
-    def _score(self, trials: Trials) -> float:
-        return elbo(self._model(), self._beliefs(trials), without_idle(trials, self._ranges)) / len(trials)
 
     def _means(self, data: object, inputs: object, causal: bool) -> Iterator[tuple[Arrays, Rows]]:
         """For each trial, each decoder's mean at the rows of its modality, and those rows."""
@@ -345,7 +351,7 @@ class _Fitted(_Parts):
     def _exposures(self, given: object, n_steps: int) -> Arrays:
         return given_exposures(given, n_steps, exposure_scales(self._bare_model().decoders), self._layouts)
 
-    def _future_inputs(self, futures: Any, n_steps: int, trials: Gathered) -> list[np.ndarray]:
+    def _future_inputs(self, futures: object, n_steps: int, trials: Gathered) -> list[np.ndarray]:
         """For each trial, the inputs (n_steps, K) that follow its end."""
         check_count("n_steps", n_steps)
         if not isinstance(futures, list | tuple | np.ndarray) or len(futures) != len(trials.rows):

@@ -6,17 +6,18 @@
 __all__ = ['Start', 'Trained', 'train']
 
 # %% ../nbs/internals/46b_training.ipynb #cac9ec6c
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ._checks import Diagnostics, diagnose, held_parts, linear_rivalry, with_start
+from ._checks import held_parts, with_start
 from ._data.trials import Trials
+from ._diagnostics import Diagnostics, diagnose, linear_rivalry
 from ._fitted import variational
 from ._fitting.em import Fit, Size
 from ._fitting.embedding import find_signals
@@ -29,14 +30,14 @@ from ._sharing.stand_ins import Group, needs_stand_in
 from .settings import _WHOLE_FITS, VI, Auto, PaperVI, _Checked
 
 # %% ../nbs/internals/46b_training.ipynb #acb1449a
-def _fitter(settings: _Checked, warm: bool = False) -> Callable[..., Iterator[Fit]]:
+def _fitter(settings: _Checked, warm: bool = False) -> Callable[..., Generator[Fit, None, None]]:
     module, name = (settings._resumer if warm else settings._fitter).split(".")
     if isinstance(settings, VI | PaperVI):
         return getattr(variational(f"_fitting.{module}"), name)
     return getattr(import_module(f"mmplrnn._fitting.{module}"), name)
 
 
-def _follow(fits: Any, verbose: bool) -> tuple[Fit, str | None]:
+def _follow(fits: Generator[Fit, None, None], verbose: bool) -> tuple[Fit, str | None]:
     """The last of the `fits`, and why they ended early, if they did: "was interrupted" or "broke down"."""
     fit = None
     try:

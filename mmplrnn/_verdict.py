@@ -10,7 +10,7 @@ __all__ = ['SURE', 'VERY_SURE', 'LIKELY', 'SOME_GAIN', 'CLEAR_GAIN', 'BEHIND', '
 from collections.abc import Mapping
 
 from ._backtest import Lead
-from ._checks import Diagnostics
+from ._diagnostics import Diagnostics
 
 # %% ../nbs/internals/67a_verdict.ipynb #fdbe1a62
 SURE = 0.02  # the p-value that trust needs

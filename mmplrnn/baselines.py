@@ -14,6 +14,10 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.svm import SVC
 
 # %% ../nbs/internals/66_baselines.ipynb #0201ee57
+_N_CELLS = 20  # as many as the fMRI models have units
+_LSTM_RATE = 0.005  # of Adam
+
+
 def mean_forecasts(series: np.ndarray, start: int, n_steps: int = 15) -> np.ndarray:
     """Forecasts that are always the training mean.
 
@@ -124,13 +128,12 @@ def lstm_forecasts(
     from mmplrnn._inference.encoder import seeded_linear
 
     generator = torch.Generator().manual_seed(seed)
-    n_cells = 20
-    cells = torch.nn.LSTM(series.shape[1], n_cells, device="meta").to_empty(device="cpu")
+    cells = torch.nn.LSTM(series.shape[1], _N_CELLS, device="meta").to_empty(device="cpu")
     for part in cells.parameters():
-        torch.nn.init.uniform_(part, -(n_cells**-0.5), n_cells**-0.5, generator=generator)
-    readout = seeded_linear(n_cells, series.shape[1], generator)
+        torch.nn.init.uniform_(part, -(_N_CELLS**-0.5), _N_CELLS**-0.5, generator=generator)
+    readout = seeded_linear(_N_CELLS, series.shape[1], generator)
     values = torch.tensor(series, dtype=torch.float32)
-    optimiser = torch.optim.Adam([*cells.parameters(), *readout.parameters()], 0.005)
+    optimiser = torch.optim.Adam([*cells.parameters(), *readout.parameters()], _LSTM_RATE)
     training, forecasts = values[: n_train or start], []
     for _ in range(n_epochs):
         optimiser.zero_grad()
@@ -141,10 +144,14 @@ def lstm_forecasts(
             fed, memory = values[:origin], None
             for _ in range(n_steps):
                 output, memory = cells(fed, memory)
-                forecasts.append((fed := readout(output[-1:])).numpy())
+                fed = readout(output[-1:])
+                forecasts.append(fed.numpy())
     return np.reshape(forecasts, (-1, n_steps, series.shape[1])).astype(float)
 
 # %% ../nbs/internals/66_baselines.ipynb #43987ec4
+_WINDOW = range(-2, 5)  # steps around the labelled one, since the signal lags its cause
+
+
 def classifier_predictions(
     signals: list[np.ndarray], labels: list[np.ndarray], held_out: np.ndarray
 ) -> dict[str, np.ndarray]:
@@ -175,7 +182,7 @@ def classifier_predictions(
         "logistic": (LogisticRegression(max_iter=2000), [0]),
         "LDA": (LinearDiscriminantAnalysis(), [0]),
         "SVM": (SVC(), [0]),
-        "windowed LDA": (LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto"), range(-2, 5)),
+        "windowed LDA": (LinearDiscriminantAnalysis(solver="lsqr", shrinkage="auto"), _WINDOW),
     }
     return {
         name: rival.fit(

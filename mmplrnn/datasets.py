@@ -31,6 +31,14 @@ _FMRI = Origin(
 _all_ = ["RECORDINGS", "RealRecording", "load_recording", "write_table"]
 
 # %% ../nbs/internals/06_datasets.ipynb #bdca77fe
+_N_REGIONS, _N_BLOCKS = 20, 5  # as in the real recordings
+_STAGE_STEPS = (8, 3, 13)  # of rest, instruction and task; three of each make a block of 72, as there
+_SLUGGISH = ([0, 0.25], [1, -1, 0.25])  # a filter of gain 1, with a delay and two decays by half
+_PATTERN_SPREAD = 0.25  # below the noise, so that decoding is not trivial
+_NOISE_WIDTH = 1.5  # steps of smoothing
+_SHARED_NOISE = 2  # times a region's own
+
+
 def simulated_subject(seed: int = 0) -> dict[str, np.ndarray]:
     """A simulated fMRI recording of a block design, as a stand-in for the real ones.
 
@@ -50,10 +58,14 @@ def simulated_subject(seed: int = 0) -> dict[str, np.ndarray]:
     (360, 20)
     """
     rng = np.random.default_rng(seed)
-    codes = np.tile(np.concatenate([np.repeat([0, 1, task], [8, 3, 13]) for task in (2, 3, 4)]), 5)
-    response = lfilter([0, 0.25], [1, -1, 0.25], np.eye(5)[codes], axis=0) @ rng.normal(0, 0.25, (5, 20))
-    noise = gaussian_filter1d(rng.standard_normal((360, 21)), 1.5, axis=0)
-    bold = response + noise[:, 1:] + 2 * noise[:, :1]
+    rest, instruction, *tasks = range(len(STAGES))
+    block = np.concatenate([np.repeat([rest, instruction, task], _STAGE_STEPS) for task in tasks])
+    codes = np.tile(block, _N_BLOCKS)
+    patterns = rng.normal(0, _PATTERN_SPREAD, (len(STAGES), _N_REGIONS))
+    response = lfilter(*_SLUGGISH, np.eye(len(STAGES))[codes], axis=0) @ patterns
+    noise = gaussian_filter1d(rng.standard_normal((len(codes), 1 + _N_REGIONS)), _NOISE_WIDTH, axis=0)
+    shared, own = noise[:, :1], noise[:, 1:]
+    bold = response + own + _SHARED_NOISE * shared
     return {"bold": (bold - bold.mean(0)) / bold.std(0), "stage": np.array(STAGES)[codes]}
 
 # %% ../nbs/internals/06_datasets.ipynb #0ffa19d1

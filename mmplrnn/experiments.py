@@ -51,6 +51,31 @@ VARIANTS: dict[str, _Settings] = {
     "vi from scratch": VI(search=None),
 }
 
+# %% ../nbs/internals/71_experiments.ipynb #f0944475
+# For each family: its number of channels, and the spread of their random weights on the three variables.
+_READOUTS = {"poisson": (20, 0.35), "gamma": (3, 0.5), "zip": (3, 0.5), "ordinal": (8, 1)}
+_LOG_RATES = {"poisson": 0.5, "zip": 1}  # at the attractor's centre: two or three counts a step
+_GAMMA_SHAPE = 5  # noise of 45% of the mean
+_DROPOUT_LOGIT = -1  # about a quarter of the zero-inflated counts are lost
+
+
+def _every_kind(recording: systems.Recording, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """The same run, seen through channels of each family."""
+
+    def drive(family: str) -> np.ndarray:
+        n_channels, spread = _READOUTS[family]
+        return recording.clean @ rng.normal(0, spread, (3, n_channels))
+
+    channels = {"x": recording.observed, "orthant": recording.labels}
+    channels["poisson"] = rng.poisson(np.exp(_LOG_RATES["poisson"] + drive("poisson")))
+    channels["gamma"] = rng.gamma(_GAMMA_SHAPE, np.exp(drive("gamma")) / _GAMMA_SHAPE)
+    counts = rng.poisson(np.exp(_LOG_RATES["zip"] + drive("zip")))
+    kept = rng.random(counts.shape) > expit(drive("zip") + _DROPOUT_LOGIT)
+    channels["zip"] = counts * kept
+    levels = drive("ordinal")
+    channels["ordinal"] = np.digitize(levels + rng.logistic(size=levels.shape), _CUTS)
+    return channels
+
 # %% ../nbs/internals/71_experiments.ipynb #38275875
 def make_case(
     case: str, seed: int, labels: bool = True, **options: float
@@ -99,30 +124,17 @@ def make_case(
             for one in recordings
         ]
         return recordings, seen
-    rng = np.random.default_rng([seed, 1])
-    clean = recordings[0].clean
-
-    def drive(n_channels: int, spread: float) -> np.ndarray:
-        return clean @ rng.normal(0, spread, (3, n_channels))
-
-    channels = {
-        "x": recordings[0].observed,
-        "poisson": rng.poisson(np.exp(0.5 + drive(20, 0.35))),
-        "gamma": rng.gamma(5, np.exp(drive(3, 0.5)) / 5),
-        "zip": rng.poisson(np.exp(1 + drive(3, 0.5)))
-        * (rng.random((len(clean), 3)) > expit(drive(3, 0.5) - 1)),
-    }
-    channels["ordinal"] = np.digitize(drive(8, 1) + rng.logistic(size=(len(clean), 8)), _CUTS)
-    channels["orthant"] = recordings[0].labels
+    channels = _every_kind(recordings[0], np.random.default_rng([seed, 1]))
     return recordings, [{name: channels[name] for name in _MIXES[case]}]
 
 # %% ../nbs/internals/71_experiments.ipynb #c1dd7c7a
+_WINGS = np.array([[1, 1, 0], [-1, -1, 0]]) * np.sqrt(72) + [0, 0, 27]  # ±√(β(ρ − 1)), and ρ − 1
+
+
 def _wing_distances(model: MMPLRNN, recording: systems.Recording) -> dict[str, float]:
     points = np.reshape([one.point for one in fixed_points(model.dynamics_)], (-1, model.dynamics_.n_latent))
     found = np.asarray(model.decode(points)["x"])
-    wings = (
-        np.array([[1, 1, 0], [-1, -1, 0]]) * np.sqrt(72) + [0, 0, 27] - recording.centre
-    ) / recording.scale
+    wings = (_WINGS - recording.centre) / recording.scale
     return {
         name: np.linalg.norm(found - wing, axis=1).min(initial=np.inf)
         for name, wing in zip(("right_wing", "left_wing"), wings)
@@ -135,6 +147,10 @@ def _period(run: np.ndarray) -> float:
     return float(np.diff(passes).mean()) if len(passes) > 1 else np.inf
 
 # %% ../nbs/internals/71_experiments.ipynb #91fd7a4b
+_TRANSIENT, _RUN_STEPS = 500, 100_000  # the run that is scored is as long as the reference
+_READOUT_RIDGE = 1e-3  # only so that idle units leave the regression solvable
+
+
 def run_case(
     case: str = "lorenz",
     seed: int = 0,
@@ -195,12 +211,12 @@ def run_case(
         length = len(recordings[0].clean)
         states = np.vstack([model.dynamics_.simulate(length, start) for start in model.states_[::length]])
     else:
-        states = model.dynamics_.simulate(100_500)[500:]
+        states = model.dynamics_.simulate(_TRANSIENT + _RUN_STEPS)[_TRANSIENT:]
     if case in _SYSTEMS:
         run = np.asarray(model.decode(states)["x"])
     else:
         floor = -np.inf if n_latent == "auto" else 0  # the paper's form is read through φ
-        readout = Ridge(1e-3).fit(np.maximum(model.states_, floor), recordings[0].clean)
+        readout = Ridge(_READOUT_RIDGE).fit(np.maximum(model.states_, floor), recordings[0].clean)
         run = np.maximum(states, floor) @ readout.coef_.T + readout.intercept_
     scores |= {
         "kl": binned_kl(np.vstack([one.reference for one in recordings]), run),

@@ -23,6 +23,11 @@ from .settings import PaperEM, _Method
 from .sweeps import _RunOptions
 
 _Subject = dict[str, np.ndarray]  # "bold" and "stage"
+_N_SUBJECTS = 26
+_N_STEPS, _BLOCK = 360, 72  # of each recording, and of each of its five blocks
+_N_TRAIN = _N_STEPS - _BLOCK
+_CONTEXT = 30  # steps from which a forecast's first state is inferred
+_SMOOTHING = 0.005  # of a spectrum: about two of its frequencies
 _RIDGE_EM = PaperEM(ridge=30, bounded=True, criterion="elbo")  # a prior width of 0.18 for each entry of W
 _N_STARTS = {"3-start ridge EM": 3, "10-start ridge EM": 10, "close fit": 3, "closer fit": 10}
 _BASELINES: dict[str, Callable[[np.ndarray, int], np.ndarray]] = {
@@ -117,7 +122,10 @@ def in_sample(data: Sequence[_Subject], subject: int, model: str = "mm", method:
     fit = fit_subject([data[subject]], model, method, subject)
     run = fit.simulate(len(bold))["bold"]
     errors = metrics.n_step_mse(fit, {name: data[subject][name] for name in fit.modalities}, "bold")
-    shape = {"kl": metrics.mixture_kl(bold, run), "spectral": metrics.spectral_distance(bold, run, 0.005)}
+    shape = {
+        "kl": metrics.mixture_kl(bold, run),
+        "spectral": metrics.spectral_distance(bold, run, _SMOOTHING),
+    }
     return _by_horizon(errors) | shape | {"diverged": fit.diagnostics_["diverged"]}
 
 
@@ -156,11 +164,10 @@ def true_forecast(
     """
     bold = data[subject]["bold"]
     if model in _BASELINES:
-        return _by_horizon(metrics.horizon_mse(_BASELINES[model](bold, 288), bold, 288))
-    fit = fit_subject([_steps(data[subject], slice(288))], model, method, subject, n_latent)
-    return _by_horizon(metrics.forecast_mse(fit, data[subject], "bold", 288, context=30)) | {
-        "diverged": fit.diagnostics_["diverged"]
-    }
+        return _by_horizon(metrics.horizon_mse(_BASELINES[model](bold, _N_TRAIN), bold, _N_TRAIN))
+    fit = fit_subject([_steps(data[subject], slice(_N_TRAIN))], model, method, subject, n_latent)
+    errors = metrics.forecast_mse(fit, data[subject], "bold", _N_TRAIN, context=_CONTEXT)
+    return _by_horizon(errors) | {"diverged": fit.diagnostics_["diverged"]}
 
 # %% ../nbs/internals/72_fmri.ipynb #cf299525
 def _f1(true: np.ndarray, guess: np.ndarray) -> float:
@@ -200,9 +207,8 @@ def decoding(
     >>> scores["mmPLRNN"] > scores["control"]
     True
     """
-    before, left_out, after = (
-        _steps(data[subject], part) for part in np.split(np.arange(360), [72 * fold, 72 * fold + 72])
-    )
+    parts = np.split(np.arange(_N_STEPS), [_BLOCK * fold, _BLOCK * (fold + 1)])
+    before, left_out, after = (_steps(data[subject], part) for part in parts)
     trials = [part for part in (before, after) if len(part["bold"])]
     fit = fit_subject(trials, "mm", method, subject, n_latent)
     noise = np.random.default_rng([subject, fold]).standard_normal(left_out["bold"].shape)
@@ -312,7 +318,7 @@ def portrait(data: Sequence[_Subject], subject: int, method: _Method = "em") -> 
     }
     for name, run in runs.items():
         if np.isfinite(run).all():
-            columns["frequency"], power = metrics.power_spectrum(run, 0.005)
+            columns["frequency"], power = metrics.power_spectrum(run, _SMOOTHING)
             columns[f"power of {name}"] = power.mean(1)
     return [
         {name: column[t] for name, column in columns.items() if t < len(column)} for t in range(len(stage))
@@ -357,19 +363,14 @@ class Study:
         output: str = "out",
         **options: Unpack[_RunOptions],
     ) -> None:
-        if not 0 <= n_subjects <= 26:
-            raise ValueError(f"n_subjects must be from 0 to 26, not {n_subjects}.")
-        self.subjects = range(n_subjects or (2 if simulated else 26))
+        if not 0 <= n_subjects <= _N_SUBJECTS:
+            raise ValueError(f"n_subjects must be from 0 to {_N_SUBJECTS}, not {n_subjects}.")
+        self.subjects = range(n_subjects or (2 if simulated else _N_SUBJECTS))
         self.source = "SIMULATED" if simulated else "fMRI"
         self._output, self._options = output, options
-        self._data = (
-            [simulated_subject(seed) for seed in self.subjects]
-            if simulated
-            else load_fmri()
-            if n_subjects
-            else None
-        )
+        self._data = load_fmri() if n_subjects and not simulated else None
         if simulated:
+            self._data = [simulated_subject(seed) for seed in self.subjects]
             print("These subjects are SIMULATED. What follows says nothing about real recordings.")
 
     def table(

@@ -80,13 +80,9 @@ def _channel(model: MMPLRNN, modality: str, values: Table, channel: int | str) -
     if isinstance(channel, str) or not -layout.n_columns <= channel < layout.n_columns:
         known = layout.columns or list(range(layout.n_columns))
         raise ValueError(f"Modality {modality!r} has no channel {channel!r}. {suggest(channel, known)}")
-    name = (
-        layout.columns[channel]
-        if layout.columns
-        else modality
-        if layout.n_columns == 1
-        else f"{modality} {channel}"
-    )
+    name = modality if layout.n_columns == 1 else f"{modality} {channel}"
+    if layout.columns:
+        name = str(layout.columns[channel])
     return layout.encode(values, f"Modality {modality!r}")[:, channel], name
 
 

@@ -9,9 +9,9 @@ __all__ = ['EM', 'PaperEM', 'VI', 'PaperVI', 'Auto', 'whole_fits']
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from math import ceil
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 from ._data.checks import check_count
 from ._data.trials import suggest
@@ -29,22 +29,23 @@ class _Checked:
     _resumer: ClassVar[str]  # the same for a warm start
     _counts: ClassVar[tuple[str, ...]]  # the settings that `effort` scales
 
-    def __post_init__(self: Any) -> None:
-        for setting in fields(self):
-            value = getattr(self, setting.name)
-            if setting.name.startswith("n_"):
-                check_count(setting.name, value, least=1 if setting.name in _POSITIVE else 0)
-            elif setting.name in ("learning_rate", "noise_floor") and not value > 0:
-                raise ValueError(f"{setting.name} must be above zero, not {value!r}.")
-        if (contest := getattr(self, "contest", "staged")) not in _CONTESTS:
+    def __post_init__(self) -> None:
+        given = vars(self)
+        for name, value in given.items():
+            if name.startswith("n_"):
+                check_count(name, value, least=1 if name in _POSITIVE else 0)
+            elif name in ("learning_rate", "noise_floor") and not value > 0:
+                raise ValueError(f"{name} must be above zero, not {value!r}.")
+        if (contest := given.get("contest", "staged")) not in _CONTESTS:
             raise ValueError(f"Unknown contest {contest!r}. {suggest(contest, _CONTESTS)}")
-        if not getattr(self, "ridge", 0) >= 0:
-            raise ValueError(f"ridge must be zero or more, not {self.ridge!r}.")
-        if getattr(self, "dimension", None) is not None:
-            check_count("dimension", self.dimension)
-        if isinstance(getattr(self, "fixed", ()), str):
-            raise ValueError(f"`fixed` takes a tuple of names, such as ({self.fixed!r},).")
-        for name in getattr(self, "fixed", ()):
+        if not given.get("ridge", 0) >= 0:
+            raise ValueError(f"ridge must be zero or more, not {given['ridge']!r}.")
+        if given.get("dimension") is not None:
+            check_count("dimension", given["dimension"])
+        fixed = given.get("fixed", ())
+        if isinstance(fixed, str):
+            raise ValueError(f"`fixed` takes a tuple of names, such as ({fixed!r},).")
+        for name in fixed:
             if (part := name.rpartition(".")[2]) not in _PARAMETERS:
                 raise ValueError(
                     f"There is no parameter {name!r} to hold fixed. {suggest(part, _PARAMETERS)}"

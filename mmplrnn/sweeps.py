@@ -16,7 +16,7 @@ from functools import partial
 from importlib import import_module
 from itertools import product
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Final, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -73,7 +73,15 @@ def _store(path: Path, text: str) -> None:
     draft.replace(path)
 
 # %% ../nbs/internals/70_sweeps.ipynb #e3f2e9e6
-_OWN_COLUMNS = ("warnings", "error")
+_OWN_COLUMNS: Final = ("warnings", "error")
+
+
+class _Outcome(TypedDict):
+    """What one run leaves behind."""
+
+    rows: list[dict[str, object]]
+    warnings: str | None
+    error: str | None
 
 
 def _same(result: object, setting: object) -> bool:
@@ -82,7 +90,7 @@ def _same(result: object, setting: object) -> bool:
     return False
 
 
-def _table(runs: list[_Settings], outcomes: list[dict[str, Any]]) -> pd.DataFrame:
+def _table(runs: list[_Settings], outcomes: list[_Outcome]) -> pd.DataFrame:
     pairs = [(run, row, outcome) for run, outcome in zip(runs, outcomes) for row in outcome["rows"]]
     taken = {
         name

@@ -19,6 +19,7 @@ _FLOWS = ("lorenz", "rossler", "van_der_pol", "halvorsen", "double_well")
 
 @kernel()
 def _velocity(flow: int, x: np.ndarray, rho: float) -> np.ndarray:
+    """The right-hand sides in the order of `_FLOWS`, with their customary coefficients."""
     if flow == 0:
         return np.array([10 * (x[1] - x[0]), x[0] * (rho - x[2]) - x[1], x[0] * x[1] - 8 / 3 * x[2]])
     if flow == 1:
@@ -101,8 +102,13 @@ def _observe(
     return Recording(observed, clean, labels, reference, dt, centre, scale)
 
 
+_PROCESS_VARIANCE = 0.0025  # for each unit of time
+_BURN_IN = 1000  # steps in which a run reaches its attractor
+_REFERENCE_STEPS = 100_000  # enough to fill the bins of D_KL
+
+
 def _kicks(shape: tuple[int, int], dt: float, rng: np.random.Generator) -> np.ndarray:
-    return np.sqrt(0.0025 * dt) * rng.standard_normal(shape)
+    return np.sqrt(_PROCESS_VARIANCE * dt) * rng.standard_normal(shape)
 
 
 def _record(
@@ -110,11 +116,11 @@ def _record(
 ) -> Recording:
     rng = np.random.default_rng(seed)
     flow = _FLOWS.index(name)
-    burn_in = 1000
-    path = _integrate(flow, rng.standard_normal(size), dt, _kicks((burn_in + n_steps, size), dt, rng), rho)[
-        burn_in:
-    ]
-    reference = _integrate(flow, path[-1], dt, np.zeros((burn_in + 100_000, size)), rho)[burn_in:]
+    start = rng.standard_normal(size)
+    kicks = _kicks((_BURN_IN + n_steps, size), dt, rng)
+    path = _integrate(flow, start, dt, kicks, rho)[_BURN_IN:]
+    no_kicks = np.zeros((_BURN_IN + _REFERENCE_STEPS, size))
+    reference = _integrate(flow, path[-1], dt, no_kicks, rho)[_BURN_IN:]
     return _observe(path, reference, path, dt, noise_variance, rng)
 
 # %% ../nbs/internals/01_systems.ipynb #5daf026a
@@ -220,6 +226,9 @@ def van_der_pol(
     return _record("van_der_pol", 2, n_steps, noise_variance, dt, seed)
 
 # %% ../nbs/internals/01_systems.ipynb #bc13fda3
+_START_RANGE = 1.8  # beyond the wells at ±1, so that some trials cross between them
+
+
 def double_well(
     n_trials: int = 10, n_steps: int = 100, noise_variance: float = 0.1, dt: float = 0.15, seed: int = 0
 ) -> list[Recording]:
@@ -249,7 +258,7 @@ def double_well(
     """
     rng = np.random.default_rng(seed)
     flow = _FLOWS.index("double_well")
-    starts = rng.uniform(-1.8, 1.8, (n_trials, 2))
+    starts = rng.uniform(-_START_RANGE, _START_RANGE, (n_trials, 2))
     paths = np.array([_integrate(flow, x, dt, _kicks((n_steps, 2), dt, rng), 0.0) for x in starts])
     references = np.array([_integrate(flow, x, dt, np.zeros((n_steps, 2)), 0.0) for x in starts])
     return [

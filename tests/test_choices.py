@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from mmplrnn import PLRNN, ShallowPLRNN
-from mmplrnn._checks import diagnose, explain_choice, prepare, rivalry_warning
+from mmplrnn._checks import prepare
+from mmplrnn._diagnostics import diagnose, rivalry_warning
 from mmplrnn._fitting import finishing
 from mmplrnn._fitting.em import Size
 from mmplrnn._fitting.free_run import FreeRun, run_free
@@ -15,6 +16,7 @@ from mmplrnn._fitting.refinement import Estimate, linear_map
 from mmplrnn._fitting.search import Candidate, Search
 from mmplrnn._fitting.selection import Likeness, held_out
 from mmplrnn._inference.smoother import Model
+from mmplrnn._summary import explain_choice
 from mmplrnn.settings import EM
 
 WAVE = np.sin(np.arange(200) / 3)[:, None]

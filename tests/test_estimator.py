@@ -10,8 +10,8 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 
 from mmplrnn import MMPLRNN, PLRNN, FitWarning, load
-from mmplrnn._checks import diagnose
 from mmplrnn._data.trials import Trials
+from mmplrnn._diagnostics import diagnose
 from mmplrnn._fitting import search
 from mmplrnn.decoders import Decoder, Ordinal
 from mmplrnn.experiments import run_case

@@ -10,11 +10,12 @@ from scipy.signal import lfilter
 from scipy.stats import norm
 
 from mmplrnn import MMPLRNN, FitWarning, ShallowPLRNN, analysis, load, metrics, plots, systems
-from mmplrnn._checks import explain_choice, prepare
+from mmplrnn._checks import prepare
 from mmplrnn._sharing import analogues
 from mmplrnn._sharing.cleaning import moved_by_analogues, stand_in
 from mmplrnn._sharing.matching import Moves, Placement, fit_law
 from mmplrnn._sharing.stand_ins import Group
+from mmplrnn._summary import explain_choice
 from mmplrnn.decoders import Decoder, Haemodynamic, NegativeBinomial, Poisson, ZeroInflatedPoisson
 from mmplrnn.dynamics._blending import fence, unfenced
 from mmplrnn.report import write_report

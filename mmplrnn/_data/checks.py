@@ -7,7 +7,6 @@ __all__ = ['FitWarning', 'checked', 'check_count', 'check_memory', 'check_enough
 
 # %% ../../nbs/internals/07_limits.ipynb #f51af24c
 import warnings
-from typing import Any
 
 import numpy as np
 
@@ -28,7 +27,7 @@ class FitWarning(UserWarning):
     """
 
 # %% ../../nbs/internals/07_limits.ipynb #e7954ddf
-def checked(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+def checked(name: str, value: object, shape: tuple[int, ...]) -> np.ndarray:
     """A finite float copy of `value`, which must have the given shape."""
     array = np.array(value, dtype=float, order="C")
     if len(shape) == 1 and array.shape == shape * 2 and not (array - np.diag(array.diagonal())).any():
@@ -38,7 +37,7 @@ def checked(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
     return array
 
 
-def check_count(name: str, value: Any, least: int = 1) -> None:
+def check_count(name: str, value: object, least: int = 1) -> None:
     """Refuse anything but a whole number from `least` up."""
     if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")

@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['MONTH_SLACK', 'LEAST_DAYS', 'ROUNDING', 'JITTER', 'LONGEST_GAP', 'COMMON', 'SAMPLE', 'WIDE_JITTER', 'MANY_STRAYS',
-           'SECONDS_IN_A_DAY', 'DIGITS', 'parse_times', 'counting_unit', 'ticks', 'usual_step', 'rounded', 'Clock']
+           'SLACK', 'SECONDS_IN_A_DAY', 'DIGITS', 'parse_times', 'counting_unit', 'ticks', 'usual_step', 'rounded',
+           'Clock']
 
 # %% ../../nbs/internals/03a_times.ipynb #e29eeddb
 from collections.abc import Callable, Mapping
@@ -71,6 +72,7 @@ SAMPLE = 100_000  # gaps that settle the step
 
 WIDE_JITTER = 0.9  # if many ticks stray, each need only be nearer its own place than its neighbour's
 MANY_STRAYS = (30, 0.02)  # the least number of gaps, and share of uneven ones, that show a clock to be noisy
+SLACK = 1.5  # widens a tolerance around a guessed step, which is itself one rough gap
 
 
 def _whole_steps(n_steps: np.ndarray) -> np.ndarray:
@@ -104,7 +106,7 @@ def _off_grid(n_steps: np.ndarray, lenient: bool = True) -> np.ndarray:
 
 def _mean_step(gaps: np.ndarray, guess: float) -> float:
     """The step of a jittered clock: the mean gap near `guess`, and then the time over the steps that it counts."""
-    rough = gaps[np.abs(gaps / guess - 1) < 1.5 * JITTER].mean()
+    rough = gaps[np.abs(gaps / guess - 1) < SLACK * JITTER].mean()
     return gaps.sum() / _whole_steps(gaps / rough).sum()
 
 
@@ -117,7 +119,7 @@ def usual_step(gaps: np.ndarray) -> float:
     median = (len(gaps) - 1) // 2
     short = max(int(COMMON[0] * len(gaps)), COMMON[1]) - 1
     guesses = np.sort(gaps)[[median, min(short, median)]]
-    usual = [gaps[np.abs(gaps / guess - 1) < 1.5 * ROUNDING].mean() for guess in guesses]
+    usual = [gaps[np.abs(gaps / guess - 1) < SLACK * ROUNDING].mean() for guess in guesses]
     steps = [step for guess in usual for step in (_mean_step(gaps, guess), guess)]
     fitting = (
         step for lenient in (False, True) for step in steps if not _off_grid(gaps / step, lenient).any()

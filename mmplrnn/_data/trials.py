@@ -10,7 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import cached_property
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -81,14 +81,14 @@ class Trials:
         return np.unique(starts[:, None] + np.arange(width))
 
 # %% ../../nbs/internals/03_trials.ipynb #1be353b5
-def suggest(name: Any, known: Iterable[Any]) -> str:
+def suggest(name: object, known: Iterable[object]) -> str:
     """A sentence that offers the nearest of the `known` names."""
     names = [str(option) for option in known]
     close = get_close_matches(str(name).lower(), names, n=1)
     return (f"Did you mean {close[0]!r}? " if close else "") + f"Choose from {names[:40]}."
 
 
-def holds_trials(data: Any) -> bool:
+def holds_trials(data: object) -> bool:
     """Whether `data` is a list of trials, as opposed to one trial."""
     return isinstance(data, list | tuple) or labelled_trials(data) is not None
 
@@ -98,10 +98,11 @@ def place(name: str, trial: int, n_trials: int) -> str:
     return f"Modality {name!r}" + (f" of trial {trial}" if n_trials > 1 else "")
 
 
-def as_dicts(data: Any, names: Sequence[str]) -> list[dict[str, Any]]:
+def as_dicts(data: object, names: Sequence[str]) -> list[dict[str, object]]:
     """One dict for each trial, holding the modalities that it has."""
     trials = []
-    for number, trial in enumerate(labelled_trials(data) or (data if holds_trials(data) else [data])):
+    listed = data if isinstance(data, list | tuple) else labelled_trials(data)
+    for number, trial in enumerate([data] if listed is None else listed):
         if class_from("xarray", trial) == "Dataset":  # like a frame, it may hold more than we need
             trial = {name: array for name, array in cast(Mapping, trial).items() if name in names}
         trial = familiar(trial)
@@ -125,7 +126,7 @@ def as_dicts(data: Any, names: Sequence[str]) -> list[dict[str, Any]]:
     return trials
 
 # %% ../../nbs/internals/03_trials.ipynb #f0befdd3
-def check_inputs(inputs: Any, n_steps: int, n_inputs: int | None, where: str = "`inputs`") -> np.ndarray:
+def check_inputs(inputs: object, n_steps: int, n_inputs: int | None, where: str = "`inputs`") -> np.ndarray:
     """Inputs as (n_steps, K). `n_inputs` is the K that a fitted model expects."""
     if inputs is None:
         if n_inputs:

@@ -12,6 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -139,9 +140,7 @@ def fit_file(
 def _plan_of(model: MMPLRNN) -> Plan:
     if model._source:
         return Plan(**model._source)  # type: ignore[arg-type]
-    columns: dict[str, Columns] = {
-        name: one.columns or one.name or name for name, one in model._layouts.items()
-    }
+    columns = {name: cast(Columns, one.columns or one.name or name) for name, one in model._layouts.items()}
     families = {name: "categorical" if one.kind == "labels" else "" for name, one in model.decoders_.items()}
     return Plan(columns, families, list(model._habits.input_names or []))
 

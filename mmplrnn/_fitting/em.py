@@ -4,14 +4,14 @@
 
 # %% auto #0
 __all__ = ['FIRST_VARIANCE', 'Result', 'UNITS_PER_CHANNEL', 'FIRST_RADIUS', 'FIRST_NOISE', 'LEAST_GAIN', 'PATIENCE',
-           'N_TEST_STEPS', 'NEAR', 'Size', 'Fit', 'EMState', 'attempt_all', 'random_model', 'fit_paper_em']
+           'N_TEST_STEPS', 'NEAR', 'Size', 'Iteration', 'Fit', 'EMState', 'attempt_all', 'random_model', 'fit_paper_em']
 
 # %% ../../nbs/24_paper_em.ipynb #217bf0d5
 import copy
 from collections.abc import Callable, Collection, Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypedDict, TypeVar
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -43,6 +43,13 @@ class Size(NamedTuple):
         return self.n_latent
 
 
+class Iteration(TypedDict):
+    """A row of a fit's history."""
+
+    stage: str
+    elbo: float
+
+
 @dataclass
 class Fit:
     """A usable `model` with its training `states` (T, M), the record so far, and the share of the work `done`."""
@@ -50,8 +57,8 @@ class Fit:
     model: Model
     states: np.ndarray
     done: float = 0.0
-    history: list[dict[str, Any]] = field(default_factory=list)
-    candidates: list[dict[str, Any]] = field(default_factory=list)
+    history: list[Iteration] = field(default_factory=list)
+    candidates: list[dict] = field(default_factory=list)
     encoder: dict[str, np.ndarray] | None = None
 
 # %% ../../nbs/24_paper_em.ipynb #f85e0d7a
@@ -204,7 +211,7 @@ def _stage(em: EMState, fixed: Collection[str], n_iter: int, ridge: float) -> li
 def _paper_run(model: Model, trials: Trials, settings: PaperEM) -> Fit:
     em = EMState(model, trials, np.zeros((len(trials), model.dynamics.n_latent)), smoothed=settings.smoothed)
     signals = _unrectified(model, settings)
-    history: list[dict[str, Any]] = []
+    history: list[Iteration] = []
     for number, (noise, n_iter) in enumerate([(1.0, settings.n_linear), *settings.stages]):
         em.model.linear = number == 0
         stage = f"Σ = {noise:g}" if number else "linear"

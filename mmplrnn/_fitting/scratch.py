@@ -17,7 +17,7 @@ import torch
 
 from .._data.trials import Trials
 from .auto import DOUBT
-from .em import EMState, Fit, Size, attempt_all
+from .em import EMState, Fit, Iteration, Size, attempt_all
 from .embedding import Survey, survey
 from .field import Field, as_field, as_shallow, lift_model
 from .finishing import bounded, finished
@@ -209,9 +209,10 @@ N_ROUNDS = 5  # reports of progress in each of those two stages
 
 def _trained_jointly(
     parts: Autoencoder, trials: Trials, settings: VI, rng: np.random.Generator
-) -> list[dict]:
+) -> list[Iteration]:
     """The history of the joint stage."""
-    n_updates, history = JOINT_UPDATES * settings.n_iter, []
+    n_updates = JOINT_UPDATES * settings.n_iter
+    history: list[Iteration] = []
     training = JointTraining(parts, trials, n_updates, settings)
     for count, done in zip(rounds_of(n_updates, N_ROUNDS), np.linspace(*MILESTONES[:2], N_ROUNDS)):
         advance(done)

@@ -20,7 +20,7 @@ import numpy as np
 
 from .._data.trials import Trials
 from .damped import fit_damped
-from .em import EMState, Fit, Size, attempt_all, random_model
+from .em import EMState, Fit, Iteration, Size, attempt_all, random_model
 from .embedding import Signals, find_signals, forecast_horizon
 from .free_run import FreeRun, run_free
 from .gauss_newton import DECODER_RIDGE, HingeFit, Hinges
@@ -238,7 +238,7 @@ def refine_by_em(search: Search, fit: Fit, trials: Trials) -> Iterator[Fit]:
     damped = any(row["chosen"] and row["start"] == "broad" for row in fit.candidates)
     n_iter = search.settings.n_iter
     least = search.free_run(fit.model, fit.states).mismatch
-    history = []
+    history: list[Iteration] = []
     for number in range(1 if damped else n_iter):
         held = number < (n_iter + 1) // 2
         fixed = ALL_BUT_NOISE if held else ("mu0",)
@@ -261,7 +261,7 @@ def _from_start(
     decoders: dict[str, Decoder], trials: Trials, size: int, settings: EM, rng: np.random.Generator
 ) -> Iterator[Fit]:
     model = random_model(decoders, trials, size, rng, settings.start)
-    history = []
+    history: list[Iteration] = []
     model.prior = Prior(model.dynamics.mu0, np.eye(size) / START_VARIANCE)
     em = EMState(model, trials, infer_states(model, trials).mean)
     for number in range(1, settings.n_iter + 1):
