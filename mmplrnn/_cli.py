@@ -357,7 +357,7 @@ def forecast(
         f"Wrote {steps} steps ahead, with 90% intervals, to {out}.",
     )
 
-
+# %% ../nbs/internals/74_command.ipynb #437ccc7e
 @commands.command()
 @click.argument("folder", default="mmplrnn-notebooks", type=click.Path(file_okay=False))
 @click.help_option("--help", "-h")

@@ -33,7 +33,7 @@ def _pair(true: Table, generated: Table) -> tuple[np.ndarray, np.ndarray]:
         raise ValueError("`true` has no complete row. Leave out the channels that are missing.")
     return true, generated
 
-
+# %% ../nbs/internals/23_distances.ipynb #6e5fcdcb
 def binned_kl(true: Table, generated: Table, n_bins: int = 10, normalised: bool = False) -> float:
     """The paper's D_KL: how differently two runs fill state space, by histograms.
 
@@ -183,7 +183,7 @@ def power_spectrum(run: Table, smoothing: float = 0.002) -> tuple[np.ndarray, np
     power = gaussian_filter1d(power, max(smoothing * len(run), 1e-3), axis=0)
     return np.fft.rfftfreq(len(run)), power / power.sum(0)
 
-
+# %% ../nbs/internals/23_distances.ipynb #efe07a6f
 def spectral_distance(true: Table, generated: Table, smoothing: float = 0.002) -> float:
     """D_H: the Hellinger distance between the spectra of two runs, averaged over the channels.
 

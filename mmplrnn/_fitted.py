@@ -111,7 +111,7 @@ class GroupParts(NamedTuple):
     traits: np.ndarray
     rows: np.ndarray
 
-
+# %% ../nbs/internals/45b_fitted.ipynb #39430aa1
 Fitted = TypeVar("Fitted", bound="_Parts")
 
 
@@ -310,7 +310,7 @@ def as_counts(means: Arrays, exposures: Arrays) -> Arrays:
     """`means` (T, N) at the typical exposure, scaled to these `exposures` (T, N)."""
     return means | {name: means[name] * exposure for name, exposure in exposures.items()}
 
-
+# %% ../nbs/internals/45b_fitted.ipynb #03b7a8e6
 class _Fitted(_Inferring):
     """The way out, which all predictions share."""
 

@@ -172,7 +172,7 @@ class RealRecording(NamedTuple):
     train_inputs: list[np.ndarray] | None = None
     test_inputs: list[np.ndarray] | None = None
 
-
+# %% ../nbs/internals/08_recordings.ipynb #b1066ec3
 def _single(
     name: str, train: Iterable[np.ndarray], test: Iterable[np.ndarray], credit: str, family: str = "gaussian"
 ) -> RealRecording:
@@ -252,7 +252,7 @@ def _track(spikes: Path, camera: Path) -> RealRecording:
         "The example data of nelpy (MIT licence)",
     )
 
-
+# %% ../nbs/internals/08_recordings.ipynb #0b1fd2a4
 _READERS: dict[str, Callable[..., RealRecording]] = {
     "ecg": _ecg,
     "eeg": _eeg,

@@ -46,7 +46,7 @@ def mean_forecasts(series: np.ndarray, start: int, n_steps: int = 15) -> np.ndar
         np.nansum(series[:start], 0) / np.maximum(seen.sum(0), 1), (len(series) - start, n_steps, 1)
     )
 
-
+# %% ../nbs/internals/66_baselines.ipynb #aab83828
 def _lagged(series: np.ndarray, lags: Iterable[int]) -> np.ndarray:
     return np.hstack([series[np.clip(np.arange(len(series)) + lag, 0, len(series) - 1)] for lag in lags])
 
@@ -89,7 +89,7 @@ def ridge_forecasts(
     )
     return np.stack([fit.predict(past[start - 1 : -1]).reshape(-1, series.shape[1]) for fit in fits], axis=1)
 
-
+# %% ../nbs/internals/66_baselines.ipynb #4856b6d6
 def lstm_forecasts(
     series: np.ndarray,
     start: int,

@@ -136,7 +136,7 @@ def example_file() -> Path:
     """
     return _notebooks() / "example.csv"
 
-
+# %% ../nbs/internals/06_datasets.ipynb #554ce955
 def results_table(name: str) -> pd.DataFrame:
     """One of the tables behind `docs/results.md`.
 
@@ -163,7 +163,7 @@ def results_table(name: str) -> pd.DataFrame:
     """
     return pd.read_csv(_notebooks() / "tables" / f"{name}.csv")
 
-
+# %% ../nbs/internals/06_datasets.ipynb #59d61231
 def copy_notebooks(folder: str | os.PathLike = "mmplrnn-notebooks") -> Path:
     """Copy the parameterised notebooks, `example.csv` and `tables` out of the package.
 

@@ -289,7 +289,7 @@ def run_or_read(
     )
     return table
 
-
+# %% ../nbs/internals/71_experiments.ipynb #6ae87f48
 _N_RESAMPLES = 2000  # so that fifty lie beyond each end of the interval
 _INTERVAL = (0.025, 0.975)
 

@@ -128,7 +128,7 @@ def in_sample(data: Sequence[_Subject], subject: int, model: str = "mm", method:
     }
     return _by_horizon(errors) | shape | {"diverged": fit.diagnostics_["diverged"]}
 
-
+# %% ../nbs/internals/72_fmri.ipynb #e31a3f0b
 def true_forecast(
     data: Sequence[_Subject],
     subject: int,

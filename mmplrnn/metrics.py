@@ -64,7 +64,7 @@ def _one_numeric(model: MMPLRNN, data: object, modality: str) -> object:
 def _one_trial(model: MMPLRNN, data: object, modality: str, inputs: object) -> Gathered:
     return model._trials(_one_numeric(model, data, modality), inputs)
 
-
+# %% ../nbs/internals/64_metrics.ipynb #22dc668f
 def state_n_step_mse(
     plrnn: Dynamics, states: np.ndarray, observed: np.ndarray, weights: np.ndarray, n_steps: int = 15
 ) -> np.ndarray:
@@ -105,7 +105,7 @@ def state_n_step_mse(
         ]
     )
 
-
+# %% ../nbs/internals/64_metrics.ipynb #4e262de5
 def n_step_mse(
     model: MMPLRNN, data: Trial, modality: str, n_steps: int = 15, inputs: Inputs = None
 ) -> np.ndarray:
@@ -322,7 +322,7 @@ def _horizon_mse(
         )
     return np.nanmean((forecasts - targets) ** 2, axis=(0, 2))
 
-
+# %% ../nbs/internals/64_metrics.ipynb #ec449c8a
 def forecast_mse(
     model: MMPLRNN,
     data: Trial,
@@ -401,7 +401,7 @@ def _cross_modal(model: MMPLRNN, data: Data, modality: str, inputs: Inputs) -> t
     guess = _cross_modal_guess(model, trials, modality)
     return true[~np.isnan(true)].astype(int), guess[~np.isnan(true)].astype(int)
 
-
+# %% ../nbs/internals/64_metrics.ipynb #4359cf6e
 def cross_modal_f1(model: MMPLRNN, data: Data, modality: str, inputs: Inputs = None) -> float:
     """The weighted F1 score of one modality's labels, when they are predicted from the others.
 
@@ -436,7 +436,7 @@ def cross_modal_f1(model: MMPLRNN, data: Data, modality: str, inputs: Inputs = N
     """
     return float(f1_score(*_cross_modal(model, data, modality, inputs), average="weighted"))
 
-
+# %% ../nbs/internals/64_metrics.ipynb #a6f90033
 def cross_modal_confusion(model: MMPLRNN, data: Data, modality: str, inputs: Inputs = None) -> pd.DataFrame:
     """The confusion matrix of one modality's labels, when they are predicted from the others.
 

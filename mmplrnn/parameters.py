@@ -60,7 +60,7 @@ def flag(value: object, name: str) -> bool:
         raise ValueError(f"{name} must be true or false, not {value!r}.")
     return _WORDS.get(word, False)
 
-
+# %% ../nbs/internals/73_parameters.ipynb #180c0115
 def parsed(value: object, as_text: bool = False) -> object:
     """The list, dict, number or None that a text spells in YAML.
 
@@ -168,7 +168,7 @@ def text(value: object, name: str, options: Iterable[object] = ()) -> str | None
         f"{name} has {value!r}, which was typed as text and lost its spelling. Put it in quotes, or use -r for -p."
     )
 
-
+# %% ../nbs/internals/73_parameters.ipynb #1ed18987
 def path(value: object, name: str) -> str | None:
     """The path that was typed for a parameter. The files in the working folder help to tell its spelling.
 
@@ -197,7 +197,7 @@ def path(value: object, name: str) -> str | None:
     """
     return text(value, name, os.listdir())
 
-
+# %% ../nbs/internals/73_parameters.ipynb #d1b4d652
 def headings(file: str | os.PathLike, encoding: str | None = None) -> set[str]:
     """What may be a column's name in a table, as options for `text`.
 

@@ -294,7 +294,7 @@ def forecast(
         ax.plot(steps, _channel(model, modality, truth, channel)[0], ".", color=_DATA, ms=3)
     return _finish(ax, "steps ahead", name, entries)
 
-
+# %% ../nbs/internals/65_plots.ipynb #cbcbb692
 def latent_states(states: np.ndarray, labels: Table, ax: Axes | None = None) -> Axes:
     """Draw states in the plane that best separates their labels. With two labels, time is one axis.
 
@@ -379,7 +379,7 @@ def spectra(
     )
     return _finish(ax, "cycles a step" if dt == 1 else "frequency", "relative power", curves)
 
-
+# %% ../nbs/internals/65_plots.ipynb #8fa15729
 def n_step_error(errors: Mapping[str, ArrayLike], ax: Axes | None = None) -> Axes:
     """Draw errors against the distance ahead.
 
@@ -418,7 +418,7 @@ def n_step_error(errors: Mapping[str, ArrayLike], ax: Axes | None = None) -> Axe
         )
     return _finish(ax, "steps ahead", "mean squared error", lines)
 
-
+# %% ../nbs/internals/65_plots.ipynb #c56054c3
 def cumulative_kl(scores: Mapping[str, ArrayLike], ax: Axes | None = None) -> Axes:
     """Draw the share of runs whose D_KL is at or below each value.
 
@@ -458,7 +458,7 @@ def _turning_values(course: np.ndarray, period: int | None) -> np.ndarray:
     found = course[turns] if period else course[1:-1][turns[1:-1]]
     return (found if len(found) else course[-1:])[-_MOST_TURNS:]
 
-
+# %% ../nbs/internals/65_plots.ipynb #539bee12
 def bifurcation(
     diagram: Bifurcation,
     model: MMPLRNN | None = None,
@@ -580,7 +580,7 @@ def confusion(counts: ArrayLike, ax: Axes | None = None) -> Axes:
     ax.set_yticks(np.arange(len(table)) + 0.5, list(map(str, table.index)), parse_math=False)
     return _finish(ax, "predicted", "true")
 
-
+# %% ../nbs/internals/65_plots.ipynb #d416399a
 def history(model: MMPLRNN, ax: Axes | None = None) -> Axes:
     """Draw the ELBO through the stages of a fit.
 

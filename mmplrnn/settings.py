@@ -112,7 +112,7 @@ class EM(_Checked):
                 "`fixed` holds parameters at their starting values, so give `start=PLRNN(...)` too."
             )
 
-
+# %% ../nbs/internals/32_settings.ipynb #580b8079
 @dataclass(frozen=True, kw_only=True)
 class PaperEM(_Checked):
     """The paper's EM: random starts, the Laplace E-step, and Σ lowered in stages.
@@ -223,7 +223,7 @@ class VI(_Checked):
     def _fitter(self) -> str:  # type: ignore[override]
         return "vi.fit_vi" if self.search else "scratch.fit_from_scratch"
 
-
+# %% ../nbs/internals/32_settings.ipynb #73348ce3
 @dataclass(frozen=True, kw_only=True)
 class PaperVI(_Checked):
     """The paper's variational inference: a random start, and Adam on everything at once.

@@ -132,7 +132,7 @@ class _RunOptions(TypedDict, total=False):
 class _SweepOptions(_RunOptions, total=False):
     data: object
 
-
+# %% ../nbs/internals/70_sweeps.ipynb #2f4c8bb1
 def sweep(
     function: Callable[..., object],
     grid: _Grid,

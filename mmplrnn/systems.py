@@ -85,7 +85,7 @@ class Recording:
         """The signal and its labels, as `MMPLRNN.fit` takes them."""
         return {"x": self.observed, "orthant": self.labels}
 
-
+# %% ../nbs/internals/01_systems.ipynb #74ac8a3d
 def _observe(
     path: np.ndarray,
     reference: np.ndarray,
@@ -148,7 +148,7 @@ def lorenz(n_steps: int = 1000, noise_variance: float = 0.1, dt: float = 0.02, s
     """
     return _record("lorenz", 3, n_steps, noise_variance, dt, seed)
 
-
+# %% ../nbs/internals/01_systems.ipynb #62d16289
 def rossler(n_steps: int = 1000, noise_variance: float = 0.1, dt: float = 0.15, seed: int = 0) -> Recording:
     """The chaotic Rössler system (0.2, 0.2, 5.7), in three variables.
 
@@ -173,7 +173,7 @@ def rossler(n_steps: int = 1000, noise_variance: float = 0.1, dt: float = 0.15, 
     """
     return _record("rossler", 3, n_steps, noise_variance, dt, seed)
 
-
+# %% ../nbs/internals/01_systems.ipynb #fb463732
 def halvorsen(n_steps: int = 1000, noise_variance: float = 0.1, dt: float = 0.04, seed: int = 0) -> Recording:
     """The chaotic Halvorsen system (1.4), whose three variables drive each other in a ring.
 
@@ -198,7 +198,7 @@ def halvorsen(n_steps: int = 1000, noise_variance: float = 0.1, dt: float = 0.04
     """
     return _record("halvorsen", 3, n_steps, noise_variance, dt, seed)
 
-
+# %% ../nbs/internals/01_systems.ipynb #c5bbb0b1
 def van_der_pol(
     n_steps: int = 1000, noise_variance: float = 0.1, dt: float = 0.1, seed: int = 0
 ) -> Recording:

@@ -158,7 +158,7 @@ def trial_periods(trials: object) -> list[tuple[float | None, float | None]]:
         raise ValueError("Give the trials as Intervals, or as an array with a start and a stop in each row.")
     return [(start, stop) for start, stop in in_seconds(pairs, "The trials")[0].reshape(-1, 2)]
 
-
+# %% ../../nbs/internals/04p_aligning.ipynb #f75817cb
 def align(
     streams: Mapping[str, object],
     step: float | str | timedelta,

@@ -46,7 +46,7 @@ def check_result(n_values: float, source: str) -> None:
         8 * n_values, MOST_RESULT_BYTES, source, "Read fewer columns, split the file, or check its times."
     )
 
-
+# %% ../../nbs/internals/04_arrays.ipynb #6393c0ed
 @contextmanager
 def refusing_damage(path: Path, kind: str, remedy: str) -> Iterator[None]:
     """A context in which whatever a library raises for a damaged file becomes one error."""
@@ -67,7 +67,7 @@ def library(module: str, extra: str, path: Path) -> ModuleType:
             f"Reading {path.name} needs {module.partition('.')[0]}. Install the extra: pip install 'mmplrnn[{extra}]'"
         ) from error
 
-
+# %% ../../nbs/internals/04_arrays.ipynb #305c5f12
 class Arrays:
     """The arrays in an open npz `file`, which messages call `source`."""
 

@@ -46,7 +46,7 @@ def _handle(opaque: np.ndarray) -> tuple[str, str]:
         return "", _text(record["_Class"])
     return _text(record["s0"]), _text(record["s2"])
 
-
+# %% ../../nbs/internals/04l_matlab.ipynb #deb01e91
 def _old_refusals(path: Path) -> dict[tuple[str, ...], Callable[[], NoReturn]]:
     """A refusal for each object in a file before version 7.3, by its path."""
     found: dict[tuple[str, ...], Callable[[], NoReturn]] = {}
@@ -68,7 +68,7 @@ def _old_refusals(path: Path) -> dict[tuple[str, ...], Callable[[], NoReturn]]:
                 visit(loadmat(single)[name], (name,))
     return found
 
-
+# %% ../../nbs/internals/04l_matlab.ipynb #e1729fe6
 def _new_refusals(path: Path) -> dict[tuple[str, ...], Callable[[], NoReturn]]:
     """The same for version 7.3, which is HDF5."""
     import h5py

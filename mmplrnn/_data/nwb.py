@@ -56,7 +56,7 @@ def _intervals(table: "TimeIntervals", column: str | None, request: Request) -> 
         labels = with_gaps(cells.to_numpy(), request.missing, column)
     return Intervals(table["start_time"][:], table["stop_time"][:], labels)
 
-
+# %% ../../nbs/internals/04r_nwb.ipynb #30f1598b
 def _full_name(series: "TimeSeries") -> str:
     return ".".join([*(one.name for one in series.get_ancestors()[-2::-1]), series.name])
 

@@ -139,7 +139,7 @@ def covering(starts: np.ndarray, stops: np.ndarray, times: np.ndarray, step: flo
     holder[own_steps[order[brief[order]]]] = order[brief[order]]
     return holder
 
-
+# %% ../../nbs/internals/04n_streams.ipynb #ca999229
 class Intervals(Stream):
     """Blocks, stages or bouts, which `align` turns into a label for each step.
 

@@ -34,7 +34,7 @@ def _rough_number(cell: object) -> float:
         return float(str(cell).replace(",", "."))
     return np.nan
 
-
+# %% ../../nbs/internals/04h_tables.ipynb #9322aab9
 class Table:
     """The `wanted` columns of a file with this `outline`. `keyed` says that a time or trial is among them."""
 

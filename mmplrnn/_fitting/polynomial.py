@@ -99,7 +99,7 @@ def _times(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The product of two matrices (D, D, T) at each step."""
     return np.einsum("ijt,jkt->ikt", left, right)
 
-
+# %% ../../nbs/internals/51_polynomial.ipynb #9d395f1d
 @dataclass
 class FlowSteps:
     """A `flow` along one trajectory: where its steps end (`after`), and the `features` of their stages.

@@ -54,7 +54,7 @@ def affordable(trials: Trials, size: int) -> np.ndarray:
     """The steps to use for work that holds a matrix (`size`, `size`) for each."""
     return trials.spread(min(MOST_STEPS, MOST_ENTRIES // size**2))
 
-
+# %% ../../nbs/internals/48_refinement.ipynb #f75c0a30
 def regress_decoders(
     decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, importance: np.ndarray | None = None
 ) -> dict[str, Decoder]:

@@ -177,7 +177,7 @@ def best_of(variants: list[Estimate], first: Estimate, found: Survey, size: Size
     final = _best_final(variants, first, found, size, n_jobs)
     return _with_states(final.estimate if final else first, found)
 
-
+# %% ../../nbs/internals/59i_resuming.ipynb #4e9ad176
 def resume_auto(
     earlier: Fit,
     decoders: dict[str, Decoder],

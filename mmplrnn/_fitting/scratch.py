@@ -75,7 +75,7 @@ def _held_out_error(
     model = _likeliest_noise(estimate)
     return float(np.log(forecast_error(model, found, held)))
 
-
+# %% ../../nbs/internals/59c_scratch.ipynb #2c392b68
 def _sizes(size: Size, n_steps: int) -> list[int]:
     """The numbers of coordinates that are worth trying, in rising order."""
     if size.n_latent:

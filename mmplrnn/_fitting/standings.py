@@ -112,7 +112,7 @@ def _peers(ranked: list[Entry]) -> list[Entry]:
     """Those that tried as many folds as the first. Only their marks compare, since some folds are easier."""
     return [one for one in ranked if len(one.results) == len(ranked[0].results)]
 
-
+# %% ../../nbs/internals/58_standings.ipynb #ffdcd3d3
 class Standings:
     """The `entries` so far. A lead smaller than the `margin` may be chance. A `drifting` recording has a trend."""
 

@@ -160,7 +160,7 @@ class Filter:
         self.mean, self.cov = mean, cov
         self.n_steps += 1
 
-
+# %% ../../nbs/internals/30a_filter.ipynb #36241634
 def filtered(model: Model, trials: Trials) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """For each step, the mean (M,) and covariance (M, M) of its state, given its trial up to there."""
     belief = Filter(model)

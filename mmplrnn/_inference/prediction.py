@@ -53,7 +53,7 @@ def average(decoders: dict[str, Decoder], draws: Iterable[np.ndarray]) -> dict[s
             totals[name] = so_far + (decoder.mean(decode(decoder, states)) - so_far) / count
     return totals
 
-
+# %% ../../nbs/internals/43_prediction.ipynb #ffcc45e2
 def future_draws(
     dynamics: Dynamics,
     mean: np.ndarray,

@@ -101,7 +101,7 @@ class _Layout(NamedTuple):
     single: bool
     vectors: bool
 
-
+# %% ../../nbs/internals/20d_unrolling.ipynb #648f6321
 class _Blocks:
     """An array of `length` blocks at this `address`."""
 
@@ -213,7 +213,7 @@ def _layout(shape: tuple[int, ...], kind: np.dtype, in_lanes: bool) -> _Layout:
         raise TypeError(f"An unrolled loop cannot take blocks of {kind} and shape {shape}.")
     return _Layout(shape[:-1] if in_lanes else shape, single, in_lanes)
 
-
+# %% ../../nbs/internals/20d_unrolling.ipynb #3ee1bbff
 class Unrolled:
     """A `function` that works in place on contiguous arrays (T, ...), compiled for each shape that it meets.
 

@@ -43,7 +43,7 @@ def _turn(attractor: analysis.Attractor, axis: TimeAxis) -> str:
     repeated = np.tile(attractor.points[: attractor.period], (4, 1))
     return axis.span(_rough_period(repeated) or attractor.period)
 
-
+# %% ../../nbs/internals/67g_dynamics.ipynb #b5eec7af
 def _at_mean_input(model: MMPLRNN, trials: Gathered) -> tuple[Dynamics, str]:
     """The dynamics with the inputs held at their mean, and a paragraph that says so."""
     dynamics = model.dynamics_

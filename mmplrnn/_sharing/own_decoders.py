@@ -80,7 +80,7 @@ class Member(NamedTuple):
     states: np.ndarray
     traits: np.ndarray
 
-
+# %% ../../nbs/internals/59g_own_decoders.ipynb #03516025
 class OwnFit:
     """The decoders and `traits` of one `group`, along these `directions`, under a `shared` model's dynamics and prior."""
 
@@ -177,7 +177,7 @@ class OwnFit:
         states = self.beliefs.mean if whole else smoothed_states(self._model(), self.whole)
         return Member(self.decoders(), states[:, : self.shared.dynamics.n_latent], self.traits)
 
-
+# %% ../../nbs/internals/59g_own_decoders.ipynb #e27c3e9f
 def in_form(group: Group, shared: Model) -> Group:
     """The `group`, with decoders that read φ(z) only where the form of the `shared` model has it."""
     decoders = copy.deepcopy(group.decoders)

@@ -78,7 +78,7 @@ def fisher_subspace(states: np.ndarray, labels: Table, n_components: int = 2) ->
         raise ValueError("Give one label for each state, with at least two different labels.")
     return LinearDiscriminantAnalysis().fit(states[codes >= 0], codes[codes >= 0]).scalings_[:, :n_components]
 
-
+# %% ../../nbs/internals/63_analysis.ipynb #46d16ec9
 def reset_run(
     plrnn: Analysed, states: np.ndarray, times: ArrayLike, inputs: np.ndarray | None = None
 ) -> np.ndarray:

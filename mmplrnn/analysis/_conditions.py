@@ -52,7 +52,7 @@ def held(model: object, inputs: Constant) -> Dynamics:
     """The dynamics of a `model`, with its inputs held constant."""
     return as_dynamics(model)._held_at(constant_inputs(model, inputs))
 
-
+# %% ../../nbs/internals/59l_conditions.ipynb #c69a855f
 def time_step(model: Analysed) -> tuple[float, str]:
     """The length of one step, in the unit of the times that a model was fitted to. `dt="data"` means this.
 

@@ -129,7 +129,7 @@ class Flow:
             raise ValueError(self.problem)
         return np.asarray(states) @ self.matrix.T + self.offset
 
-
+# %% ../../nbs/internals/62b_flows.ipynb #e0c8bd43
 def _flow(dynamics: Dynamics, states: np.ndarray, rows: np.ndarray, dt: float, fastest: float) -> Flow:
     own = states[rows]
     active = dynamics._levels(own[0]) > 0

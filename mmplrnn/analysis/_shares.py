@@ -47,7 +47,7 @@ class Shares(NamedTuple):
     table: pd.DataFrame
     directions: np.ndarray
 
-
+# %% ../../nbs/internals/62c_shares.ipynb #e5944325
 def _expected_values(model: MMPLRNN, trials: Trials, states: np.ndarray) -> dict[str, np.ndarray]:
     course = np.vstack([model._remembered(part) for part in trials.split(states)])
     return {

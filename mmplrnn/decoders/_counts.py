@@ -33,7 +33,7 @@ def _log_gamma(counts: np.ndarray, shift: np.ndarray) -> np.ndarray:
     table = gammaln(np.arange(whole.max() + 1)[:, None] + shift)
     return table.take(whole * len(shift) + np.arange(len(shift)))
 
-
+# %% ../../nbs/internals/14_counts.ipynb #87373d09
 class Poisson(Decoder):
     """Counts with a log-linear rate: the family "poisson".
 
@@ -91,7 +91,7 @@ class Poisson(Decoder):
     def sample(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return rng.poisson(_rate(eta)) * 1.0
 
-
+# %% ../../nbs/internals/14_counts.ipynb #f92ac60d
 class NegativeBinomial(Poisson):
     """Counts that vary more than Poisson counts: the family "negative_binomial".
 

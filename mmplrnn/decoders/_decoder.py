@@ -29,7 +29,7 @@ class Response(NamedTuple):
     gain: np.ndarray
     readout: np.ndarray
 
-
+# %% ../../nbs/internals/11_decoder.ipynb #49a30a26
 class Family:
     """The distribution of data `y` (T, N) given predictors `eta` (..., T, K), where K is usually N."""
 

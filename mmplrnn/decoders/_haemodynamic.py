@@ -48,7 +48,7 @@ def short_filter(tr: float) -> Response:
     total = readout @ np.linalg.solve(np.eye(len(decay)) - decay, gain)
     return Response(decay, gain, readout / total)
 
-
+# %% ../../nbs/internals/12b_haemodynamic.ipynb #68fb58f6
 TR_TOLERANCE = 0.05  # allows for a rounded tr, and moves the peak by a quarter of a second at most
 
 
