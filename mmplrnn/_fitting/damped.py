@@ -103,10 +103,8 @@ def tempered_floor(decoders: dict[str, Decoder], trials: Trials, states: np.ndar
     return max(floors)
 
 # %% ../../nbs/internals/37_damped.ipynb #507209b2
-FIRST_NOISE, FIRST_VARIANCE = (
-    0.1,
-    0.005,
-)  # of the process and of the embedded states, which have unit variance
+FIRST_NOISE = 0.1  # of the process, beside states of unit variance
+FIRST_VARIANCE = 0.005  # of the belief about each embedded state, on the same scale
 N_FIRST_UPDATES = 4  # M-steps, since the decoders of labels and counts need several Newton steps
 N_ITER = 6  # of EM; the start is close, and more would fit the noise
 COUPLING_RIDGE = 30  # a prior width of 0.18 for each entry of W

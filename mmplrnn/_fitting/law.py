@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['MEMORY', 'CHANCE', 'DETERMINISTIC', 'NONLINEAR', 'N_LAGS', 'FEWEST_STEPS', 'LAW_SIZES', 'ALWAYS_TRIED', 'REAL_NOISE',
-           'FIRST_LOOK', 'PLAIN_MEMORY', 'QUICK_RUN', 'COVERING', 'ASTRAY', 'residual_moments', 'leaves_white_noise',
-           'is_deterministic', 'is_nonlinear', 'find_law', 'run_mismatch', 'quick_model']
+           'FIRST_LOOK', 'PLAIN_MEMORY', 'QUICK_RUN', 'TRANSIENT', 'COVERING', 'ASTRAY', 'residual_moments',
+           'leaves_white_noise', 'is_deterministic', 'is_nonlinear', 'find_law', 'run_mismatch', 'quick_model']
 
 # %% ../../nbs/internals/57a_law.ipynb #155518d1
 from functools import partial
@@ -106,14 +106,15 @@ def find_law(survey: Survey, size: Size, noisy: bool = True) -> FlowFit | None:
     return None
 
 # %% ../../nbs/internals/57a_law.ipynb #53f6a992
-QUICK_RUN = 20_000  # steps, of which the first tenth is dropped
+QUICK_RUN = 20_000  # steps
+TRANSIENT = QUICK_RUN // 10  # its first steps, dropped while the run finds the attractor
 COVERING = 0.15  # a mismatch that no other variant would clearly improve on
 ASTRAY = 2.0  # and one of a missed attractor; a true model of a lopsided recording can reach 1
 
 
 def run_mismatch(estimate: Estimate) -> float:
     """How badly a free run covers the `estimate`'s states, which have unit variance."""
-    return mismatch(estimate.states, estimate.model.dynamics.simulate(QUICK_RUN)[QUICK_RUN // 10 :])
+    return mismatch(estimate.states, estimate.model.dynamics.simulate(QUICK_RUN)[TRANSIENT:])
 
 
 def quick_model(law: FlowFit, n_variants: int, rng: np.random.Generator) -> Estimate | None:

@@ -16,7 +16,7 @@ from itertools import product
 import numpy as np
 
 from .._data.trials import Trials
-from .auto import rounds_and_margin
+from .auto import N_LINEAR_ITER, rounds_and_margin
 from .autoregression import Autoregression
 from .em import EMState, Fit, Iteration, Size, attempt_all
 from .embedding import Survey, principal_components, survey
@@ -124,7 +124,7 @@ def _recalled(row: dict, size: Size, settings: Auto) -> Recipe | None:
     ridge = row.get("ridge", RIDGES[1])
     lags = [int(word) for word in row.get("recipe", "").split() if word.isdigit()]
     recipes = [
-        *(Subspace(dimension, n_lags, ridge, n_iter) for n_lags, n_iter in product(lags, (0, 5))),
+        *(Subspace(dimension, n_lags, ridge, n_iter) for n_lags, n_iter in product(lags, (0, N_LINEAR_ITER))),
         Autoregression(),
         Smoothed(dimension),
         Damped(dimension),

@@ -29,9 +29,8 @@ from ..settings import EM, Auto
 
 # %% ../../nbs/internals/53_small.ipynb #a2c2a6ee
 SHARP = 0.03  # a rounding that can be ignored
-FIRST_HINGES = Hinges(
-    12, width=SHARP, twins=True
-)  # rounded ones would want a spare dimension for each corner
+# sharp, since rounded hinges would want a spare dimension for each corner
+FIRST_HINGES = Hinges(12, width=SHARP, twins=True)
 N_FINAL_HINGES = 20
 FINAL_WIDTHS = (0.35, 0.2, 0.35, 0.1, 0.2)  # in turn; the evidence decides
 N_PIECES = 4  # sharp hinges for each rounded one
