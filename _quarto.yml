@@ -9,6 +9,7 @@ project:
     - nbs/internals/*.ipynb
     - docs/*.md
     - README.md
+    - CHANGELOG.md
     - CONTRIBUTING.md
 
 format:
@@ -90,6 +91,7 @@ website:
           - docs/data.md
           - docs/results.md
           - docs/format.md
+          - CHANGELOG.md
           - CONTRIBUTING.md
       - section: Reference
         contents:

@@ -4,10 +4,8 @@ Each part writes `out/PART.csv`, and a stopped run resumes.
 """
 
 import argparse
-import re
 import warnings
 from collections.abc import Callable
-from tempfile import TemporaryDirectory
 
 import numpy as np
 from scipy.signal import lfilter
@@ -15,7 +13,6 @@ from scipy.signal import lfilter
 from mmplrnn import MMPLRNN, systems
 from mmplrnn.datasets import load_recording
 from mmplrnn.experiments import run_or_read
-from mmplrnn.report import write_report
 from mmplrnn.sweeps import _Grid
 
 Row = dict[str, float | int | str | bool]
@@ -89,14 +86,9 @@ def noise(filtered: bool, seed: int) -> np.ndarray:
 def verdict(case: str, n_latent: int | str, seed: int) -> Row:
     x = systems.lorenz(seed=seed).observed if case == "lorenz" else noise(case == "filtered", seed)
     model = MMPLRNN({"x": "gaussian"}, n_latent, random_state=seed, verbose=False)
-    with TemporaryDirectory() as folder:
-        page = write_report(model, {"x": x}, folder).read_text(encoding="utf-8")
-    words = re.findall("<b>(.*?)</b>", page)[0]
-    return {
-        "trusted": words.startswith(("Trust", "You can trust")),
-        "trusted_in_full": words.startswith("You can trust"),
-        "nonlinear": "is evidence of nonlinear" in words,
-        "hinges_won": "The hinges beat" in page,
+    answers = model.fit({"x": x}).verdict_["answer"]
+    return {str(use): answer == "yes" for use, answer in answers.items()} | {
+        "hinges": model.dynamics_.n_hidden > 0
     }
 
 
@@ -122,11 +114,10 @@ def main() -> None:
         "verdicts": (
             verdict,
             [
-                {"case": ["white", "filtered"], "n_latent": 15} | seeds(40),
+                {"case": ["white", "filtered"], "n_latent": 15} | seeds(20),
                 {"case": "lorenz", "n_latent": 15} | seeds(10),
                 {"case": "lorenz", "n_latent": "auto"} | seeds(3),
-                {"case": "filtered", "n_latent": "auto"} | seeds(40),
-                {"case": "white", "n_latent": "auto"} | seeds(20),
+                {"case": ["white", "filtered"], "n_latent": "auto"} | seeds(10),
             ],
         ),
     }

@@ -86,7 +86,7 @@ def lorenz_96(seed: int, size: int = 10, forcing: float = 8, dt: float = 0.05, n
     model, row = fitted(seen, "auto", seed)
     return row | {
         "spectral": spectral_distance(later, settled(model, n_steps)),
-        "kind": analysis.classify(model.dynamics_).kind,
+        "kind": analysis.classify(model).kind,
     }
 
 

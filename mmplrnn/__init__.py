@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from mmplrnn.dynamics._plrnn import PLRNN
     from mmplrnn.dynamics._shallow import ShallowPLRNN
 
-__version__ = "0.8.3"
+__version__ = "0.9.0"
 _all_ = [
     "MMPLRNN",
     "PLRNN",

@@ -7,6 +7,7 @@ __all__ = ['in_options']
 
 # %% ../nbs/internals/73a_advice.ipynb #3b3e2399
 import re
+from collections.abc import Callable, Iterable
 
 # %% ../nbs/internals/73a_advice.ipynb #92c5a48a
 _ARGUMENTS = (
@@ -14,17 +15,11 @@ _ARGUMENTS = (
     "duration|end|events|rate|step|n_latent|n_hidden|method"
 )
 _PHRASES = {
-    r"n_latent='auto' with method=Auto\(.*?\), ": "",
-    r", method=EM\(.*?\)": "",
-    r"\b(?:use|with) simulate\(noise=True\)": "look at the run with noise",
-    r"study its runs look at": "look at",
-    r" See summary\(\)\.": "",
     r"\brandom_state\b": "--seed",
     r"\bn_steps\b": "--steps",
     r"\bn_jobs\b": "--jobs",
     r"Give it as Ordinal\(.*?\)": "Give them with --levels NAME=LOWEST,...,HIGHEST",
-    r"\w+ settings fit the paper's form, .*": "--method needs a whole --n-latent, and no --n-hidden.",
-    r"Auto settings fit the shallow form.*": "Leave out --method.",
+    r"\w+ settings fit the paper's form, .*": "--method cannot go with --n-hidden. Leave out one of the two.",
     r"or call fit directly": "or use a shorter --step",
     r"(?:mark (?:it|the entry) as|[Mm]ake it) (?:NaN|missing)": "name it in --missing",
     r"Use NaN for a gap, or the 'categorical' family for labels": "Name gaps in --missing, or use --family NAME=categorical",
@@ -37,21 +32,35 @@ _PHRASES = {
     r"`future_inputs`": "--future-inputs",
     r"`inputs`": "--input",
     r"\bday_first=False": "--month-first",
-    r"\b(header|row_names)=False": r"no_\1=True",
+    r"\bheader=False": "--no-header",
+    r"\brow_names=False": "--no-row-names",
 }
+_QUOTED = r"""(?<!\w)(?:'(?:[^'\\]|\\.)*'|"(?:[^"\\]|\\.)*")"""
+_ARGUMENT = rf"(?<![\w-])(?:(?:{_ARGUMENTS})=(?:{_QUOTED}|\[\.\.\.\]|-?\w+(?:\.\d+)?)?|n_(?:latent|hidden)\b)"
 
 
-def _option(match: re.Match[str]) -> str:
-    option = "--" + match[1].replace("_", "-")
-    value = match[2] or ""
-    return option if value in ("", "True", "[...]") else f"{option} {value}"
-
-
-def in_options(message: str) -> str:
-    """A `message`, with its remedies as the command line takes them."""
-    for phrase, plain in _PHRASES.items():
-        message = re.sub(phrase, plain, message)
-    message = re.sub(
-        rf"(?<![\w'-])((?:no_)?(?:{_ARGUMENTS}))=('[^']*'|\[\.\.\.\]|-?\w+(?:\.\d+)?)?", _option, message
+def _option(argument: str) -> str:
+    name, _, value = argument.partition("=")
+    option = "--" + name.replace("_", "-")
+    return (
+        option if value in ("", "True", "[...]") else f"{option} {'auto' if value == repr('auto') else value}"
     )
-    return re.sub(r"(?<![\w'-])n_(latent|hidden)\b", r"--n-\1", message).replace("'auto'", "auto")
+
+
+def in_options(message: str, files: Iterable[str] = ()) -> str:
+    """A `message`, with its remedies as the command line takes them. Quoted text and the names of `files` stay."""
+    kept = [
+        rf"(?<![\w-]){re.escape(one)}(?![\w=])" for one in sorted(filter(None, files), key=len, reverse=True)
+    ]
+    rules: dict[str, Callable[[str], str] | str] = {
+        "|".join([*kept, _QUOTED]): str,
+        **_PHRASES,
+        _ARGUMENT: _option,
+    }
+    rewordings = list(rules.values())
+
+    def reworded(match: re.Match[str]) -> str:
+        rule = rewordings[(match.lastindex or 1) - 1]
+        return rule if isinstance(rule, str) else rule(match[0])
+
+    return re.sub("|".join(f"({pattern})" for pattern in rules), reworded, message)

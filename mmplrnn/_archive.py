@@ -26,7 +26,7 @@ from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
 from .settings import _METHODS
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 # %% ../nbs/internals/44_archive.ipynb #83f5572d
 _RECORDS: dict[str, type] = {

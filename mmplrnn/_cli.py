@@ -12,6 +12,7 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from functools import reduce
 from pathlib import Path
 from typing import TYPE_CHECKING, TypeVar
@@ -108,6 +109,11 @@ def _modelling(command: Command) -> Command:
             help="The order of an ordinal column's words.",
         ),
         _columns("--ignore", "A column to leave out."),
+        click.option(
+            "--group",
+            metavar="COLUMN",
+            help="What tells subjects apart, who share dynamics but not decoders.",
+        ),
     )(command)
 
 
@@ -136,6 +142,13 @@ _MISTAKES = (ValueError, OSError, ImportError, MemoryError, RuntimeError)
 INTERRUPTED = 130  # what shells report for Ctrl-C
 
 
+_FILES: ContextVar[Sequence[str]] = ContextVar("files", default=())
+
+
+def _worded(message: str) -> str:
+    return in_options(message, _FILES.get())
+
+
 def _say(*lines: str) -> None:
     tqdm.write("\n".join(lines), file=sys.stdout)
     sys.stdout.flush()
@@ -149,7 +162,7 @@ def _working(stage: str, quiet: bool) -> Iterator[None]:
     def note(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if issubclass(category, UserWarning | RuntimeWarning) and str(message) not in said:
             said.add(str(message))
-            _say(f"Warning: {in_options(str(message))}")
+            _say(f"Warning: {_worded(str(message))}")
 
     with (
         warnings.catch_warnings(),
@@ -173,6 +186,7 @@ def _proposed(file: Path, options: dict[str, object]) -> tuple["Proposal", "Load
     for name, order in _pairs("--levels", options.pop("levels"), "pain=low,mid,high"):
         wishes.levels[name] = [level.strip() for level in order.split(",")]
     wishes.inputs, wishes.ignored = options.pop("input"), options.pop("ignore")  # type: ignore[assignment]
+    wishes.group = options.pop("group")  # type: ignore[assignment]
     wishes.options = _given(options)
     proposal = propose(file, wishes)
     _say(f"{file.name}, and the options that would change how it is taken:", *proposal.lines())
@@ -180,13 +194,14 @@ def _proposed(file: Path, options: dict[str, object]) -> tuple["Proposal", "Load
     n_steps = sum(len(next(iter(trial.values()))) for trial in loaded.trials)
     _say(
         f"Read {n_steps:,} steps in {len(loaded.trials)} trial(s).",
-        *(f"Note: {in_options(one)}" for one in loaded.notes),
+        *(f"Note: {_worded(one)}" for one in loaded.notes),
     )
     return proposal, loaded
 
 
 def _run(command: click.Command, arguments: Sequence[str] | None, name: str) -> int:
     typed = list(sys.argv[1:] if arguments is None else arguments)
+    _FILES.set([one for word in typed if "." in word or "/" in word for one in (word, Path(word).name)])
     try:
         return int(command.main(typed, name, standalone_mode=False, obj=shlex.join([name, *typed])) or 0)
     except click.exceptions.NoArgsIsHelpError as error:
@@ -205,7 +220,7 @@ def _run(command: click.Command, arguments: Sequence[str] | None, name: str) -> 
             if isinstance(error, OSError) and error.filename
             else str(error)
         )
-        message = f"Error: {' '.join(in_options(words).split())}"
+        message = f"Error: {' '.join(line.strip() for line in _worded(words).splitlines())}"
         status = 1
     click.echo(message, err=True)
     return status
@@ -272,9 +287,9 @@ def _sizes(typed: Sequence[str]) -> int | str | list[int]:
 )
 @click.option(
     "--method",
-    type=click.Choice(["em", "vi", "em-paper", "vi-paper"]),
-    default="em",
-    help="For the paper's form.",
+    type=click.Choice(["auto", "em", "vi", "em-paper", "vi-paper"]),
+    default="auto",
+    help="All but auto fit the paper's form.",
 )
 @click.option(
     "--seed", type=click.IntRange(min=0), default=0, metavar="N", help="The same seed gives the same model."
@@ -306,7 +321,7 @@ def fit(typed: str, file: Path, out: Path, quiet: bool, n_latent: tuple[str, ...
         proposal, loaded = _proposed(file, options)
         explicit = fit_command(file, out, proposal.plan, choices, proposal.survey.names)
         command = f"{typed}\n\n# The same, with nothing left to guess:\n{explicit}"
-        verdict = fit_file(file, out.expanduser(), proposal.plan, loaded, choices, command, in_options)
+        verdict = fit_file(file, out.expanduser(), proposal.plan, loaded, choices, command, _worded)
     _say(verdict, f"Open {out / 'report.html'}. The model and its tables lie beside it.")
 
 # %% ../nbs/internals/74_command.ipynb #37ab0c5b
@@ -325,6 +340,7 @@ def fit(typed: str, file: Path, out: Path, quiet: bool, n_latent: tuple[str, ...
 )
 @click.option("--future-inputs", type=_FILE, help="A table of the inputs to come, with a row for each step.")
 @click.option("--hold-inputs", is_flag=True, help="Keep the inputs at their last values instead.")
+@click.option("--group", metavar="LABEL", help="Whose data these are, for a model of groups.")
 @_reading
 @_quiet
 def forecast(
@@ -334,6 +350,7 @@ def forecast(
     out: Path,
     future_inputs: Path | None,
     hold_inputs: bool,
+    group: str | None,
     quiet: bool,
     input: tuple[str, ...],
     **options: object,
@@ -350,10 +367,10 @@ def forecast(
         from mmplrnn._files.jobs import forecast_file
 
         notes = forecast_file(
-            model, file, out.expanduser(), steps, _given(options), input, future_inputs or hold_inputs
+            model, file, out.expanduser(), steps, _given(options), input, future_inputs or hold_inputs, group
         )
     _say(
-        *(f"Note: {in_options(one)}" for one in notes),
+        *(f"Note: {_worded(one)}" for one in notes),
         f"Wrote {steps} steps ahead, with 90% intervals, to {out}.",
     )
 

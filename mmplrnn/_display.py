@@ -10,8 +10,8 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from ._diagnostics import rivalry_warning
 from ._fitted import _Fitted
+from ._verdict import objections
 
 # %% ../nbs/internals/46a_display.ipynb #efa29a61
 MOST_NAMES = 8
@@ -50,7 +50,9 @@ def modality_table(model: _Fitted) -> pd.DataFrame:
 def model_table(model: _Fitted) -> str:
     """HTML for a fitted `model`."""
     found, habits = model.diagnostics_, model._habits
-    warnings = [found["problem"], rivalry_warning(found)]
+    warnings = (
+        objections(found, not model.dynamics_.n_hidden) if "verdict" in found else [found["problem"] or ""]
+    )
     if found["interrupted"]:
         warnings.append("The fit was interrupted.")
     facts = {

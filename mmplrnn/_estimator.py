@@ -18,14 +18,14 @@ import numpy as np
 import pandas as pd
 
 from ._archive import dump_archive, read_archive, refusing_damage, write_archive
-from ._checks import check_request, offset_notes
+from ._checks import check_request, offset_notes, with_units
 from ._data.checks import FitWarning
 from ._data.labelling import check_output
 from ._data.layouts import Layout
-from ._diagnostics import rivalry_warning
 from ._display import model_table
 from ._fitted import GroupParts, Label, generator
 from ._fitting.em import attempt_all
+from ._fitting.inputs import typical_inputs
 from mmplrnn._grouping import (
     Prepared,
     as_label,
@@ -39,13 +39,14 @@ from mmplrnn._grouping import (
 from ._linalg.threads import single_threaded
 from ._predictor import _Predictor
 from ._saving import Content, FirstContent, content_of, restore
-from ._screening import stray_notes, value_ranges
+from ._screening import value_ranges
 from ._sharing.cleaning import stand_in
 from ._sharing.joining import join
 from ._sharing.own_decoders import Member
 from ._summary import summary_text
 from ._training import Start, Trained, train
 from ._types import Data, Inputs, LegacySeed
+from ._verdict import Evidence, objections
 from ._warm_start import AFRESH, check_continuable, layouts_of, study_of, warm_start
 from .decoders import Decoder
 from .settings import _Checked, _Method
@@ -56,9 +57,9 @@ FEWEST_ELBO_STEPS = 400  # of each group
 FEWEST_GROUP_STEPS = 30  # with fewer, a decoder can take noise for signal, and is then far too sure
 
 
-def _strays(label: Label | None, one: Prepared) -> list[str]:
+def _notes(label: Label | None, one: Prepared) -> list[str]:
     where = "" if label is None else f"In group {label!r}: "
-    notes = stray_notes(one.decoders, one.layouts, one.trials)
+    notes = list(one.trials.notes)
     if label is not None and len(one.trials) < FEWEST_GROUP_STEPS:
         notes.append(
             f"{len(one.trials)} steps are too few to trust its decoders. Give it more data, or leave it out."
@@ -90,12 +91,13 @@ class MMPLRNN(_Predictor):
     modalities : dict
         Each modality's name, and its family: "gaussian", "student_t", "gamma", "categorical", "ordinal",
         "bernoulli", "poisson", "negative_binomial", "zip", or an object from `mmplrnn.decoders`.
-    n_latent : int or "auto", default 20
-        "auto" chooses the form of the model and its sizes on held-out data, and is the best start for a real
-        recording. A whole number alone gives the paper's form, with that many units.
-    method : str or an object from `mmplrnn.settings`, default "em"
-        For the paper's form, "em", "vi", "em-paper" or "vi-paper". Otherwise leave it, or give
-        `settings.Auto` or `settings.VI(search=None)`.
+    n_latent : int or "auto", default "auto"
+        "auto" chooses the form of the model and its sizes on held-out data. A whole number alone gives the
+        paper's form, with that many units.
+    method : str or an object from `mmplrnn.settings`, default "auto"
+        "em", "vi", "em-paper" and "vi-paper" fit the paper's form. Unless `n_latent` says otherwise, it gets
+        15 to 20 units, by the number of channels. "auto" is model selection, or EM if `n_latent` alone is
+        given. `settings.VI(search=None)` fits either form.
     random_state : int, generator or None, default 0
         Seeds the fit, and any noisy run that has no seed of its own.
     n_jobs : int, default 1
@@ -126,6 +128,15 @@ class MMPLRNN(_Predictor):
         Each modality's, with `weights`, `offset` and `shape`. With groups, see `for_group`.
     states_ : array (T, M)
         The training states, with the trials end to end.
+    verdict_ : DataFrame
+        A row for each use: "forecasting", "intervals", "filling gaps", "simulating" and "analysing the
+        dynamics". Its "answer" is "yes", "no" or "too little data to tell", by its "figure" and "baseline",
+        which "evidence" puts into words. A model from a release before 0.9 has no rows.
+    typical_inputs_ : array (K,)
+        The training inputs of a typical step, at which analyses hold them by default.
+    restarts_ : list of PLRNN or ShallowPLRNN
+        A few other fits to the same data, each in its own coordinates, by which `analysis.classify` judges
+        an exponent.
     history_ : DataFrame
         The ELBO of each iteration, with its stage.
     candidates_ : DataFrame
@@ -141,9 +152,10 @@ class MMPLRNN(_Predictor):
         - "interrupted" (bool): whether Ctrl-C ended the fit early.
         - "broke_down" (bool): whether a numerical failure did.
         - "elbo" (float or None): the bound for each training step.
-        - "strays" (list of str): notes on doubtful entries and channels in the data.
-        - "forecast_error", "linear_error" (float): of this model and of a linear one, over the variance.
-          They are absent if the two were not compared; an automatic fit has `candidates_` instead.
+        - "strays" (list of str): notes on outliers and on doubtful groups.
+        - "forecast_error", "linear_error" (float): the squared errors of this model and of ridge regression
+          in the verdict's forecasts, over the variance. They are absent if the trials are too short.
+        - "verdict" (list of dict), "tested_on" (str): the rows of `verdict_`, and the data behind them.
         - "pooled" (bool): True in a fit to several groups, and otherwise absent.
 
     Examples
@@ -158,8 +170,8 @@ class MMPLRNN(_Predictor):
     def __init__(
         self,
         modalities: Mapping[str, str | Decoder],
-        n_latent: int | str = 20,
-        method: _Method = "em",
+        n_latent: int | str = "auto",
+        method: _Method = "auto",
         random_state: LegacySeed = 0,
         n_jobs: int = 1,
         verbose: bool = True,
@@ -202,7 +214,7 @@ class MMPLRNN(_Predictor):
         Warns
         -----
         FitWarning
-            If the fit should not be trusted as it stands, for instance because its free run diverges.
+            For each use that its verdict rejects, and for outliers, which count as missing.
 
         Examples
         --------
@@ -213,29 +225,36 @@ class MMPLRNN(_Predictor):
         >>> MMPLRNN({"x": "gaussian"}, 3, n_hidden=0).fit(trials, groups=["a", "b", "c"]).groups_
         ['a', 'b', 'c']
         """
+        self._fit(data, inputs, groups)
+        return self
+
+    def _fit(self, data: object, inputs: object, groups: object, hold_out: bool = False) -> Evidence | None:
         check_output(self.output)
         size, settings = check_request(self.n_latent, self.n_hidden, self.method, self.effort)
         warm = self.warm_start and hasattr(self, "dynamics_")
         if warm:
             check_continuable(self, size, settings, groups is not None)
         prepared = self._prepared(data, inputs, groups, warm)
+        n_channels = max(sum(y.shape[1] for y in one.trials.values.values()) for one in prepared.values())
+        size = with_units(size, settings, n_channels, self.dynamics_.n_latent if warm else None)
         check_study(list(prepared.values()), self.n_traits, size, settings)
-        notes = [note for label, one in prepared.items() for note in _strays(label, one)]
+        notes = [note for label, one in prepared.items() for note in _notes(label, one)]
         parts = [one.group for one in prepared.values()]
         rng = generator(self.random_state)
         for note in notes + offset_notes(settings, parts[0].decoders if len(parts) == 1 else {}):
-            warnings.warn(note, FitWarning, stacklevel=2)
+            warnings.warn(note, FitWarning, stacklevel=3)
         with single_threaded():
             start = warm_start(self, prepared, rng) if warm else Start(*stand_in(parts, self.n_traits, rng))
-            trained = train(parts, start, size, settings, rng, self.n_jobs, self.verbose)
+            trained = train(parts, start, size, settings, rng, self.n_jobs, self.verbose, hold_out)
+        self.restarts_ = list(trained.fit.restarts or (self.restarts_ if warm else ()))
         self._keep(trained, prepared, settings, notes)
         if trained.stop:
             warnings.warn(
-                f"The fit {trained.stop}, and keeps its best model so far.", FitWarning, stacklevel=2
+                f"The fit {trained.stop}, and keeps its best model so far.", FitWarning, stacklevel=3
             )
-        for problem in filter(None, (trained.found["problem"], rivalry_warning(trained.found))):
-            warnings.warn(f"{problem} See summary().", FitWarning, stacklevel=2)
-        return self
+        for objection in objections(trained.found, linear=not self.dynamics_.n_hidden):
+            warnings.warn(objection, FitWarning, stacklevel=3)
+        return trained.evidence
 
     def _prepared(
         self, data: object, inputs: object, groups: object, warm: bool
@@ -270,6 +289,7 @@ class MMPLRNN(_Predictor):
         self._settings = settings
         self._source = None
         self._habits = groups[-1].trials.habits
+        self.typical_inputs_ = typical_inputs(np.vstack([one.trials.inputs for one in groups]))
         bound = next(attempt_all([partial(self._training_score, prepared)], n_jobs=1))
         self.diagnostics_["elbo"] = bound
         history = fit.history
@@ -323,7 +343,7 @@ class MMPLRNN(_Predictor):
         with naming(label):
             checked = prepare_group(self.modalities, dicts, drives, self._habits, _label_layouts(self))
         new = Prepared(*checked, list(range(len(dicts))))
-        for note in _strays(label, new):
+        for note in _notes(label, new):
             warnings.warn(note, FitWarning, stacklevel=2)
         with single_threaded():
             member = join(study_of(self), new.group, generator(self.random_state))
@@ -333,12 +353,12 @@ class MMPLRNN(_Predictor):
         return self
 
     def summary(self) -> str:
-        """What was fitted, what its free run does, and whether to trust it.
+        """What was fitted, how it was chosen, and what it may be used for.
 
         Returns
         -------
         text : str
-            A few lines to print. Their wording may change, so programs should read `diagnostics_`.
+            A few lines to print. Their wording may change, so programs should read `verdict_` and `diagnostics_`.
 
         Examples
         --------
@@ -348,7 +368,7 @@ class MMPLRNN(_Predictor):
         >>> print(model.summary())
         ShallowPLRNN(... states, ... hinges, 0 inputs), fitted to 1000 steps by Auto
         ...
-        The free run stays bounded, and moves if the data do.
+          forecasting: yes. ...
         """
         self._check_fitted()
         return summary_text(self)

@@ -27,7 +27,7 @@ from ._data.labelling import Values, check_output, labelled, row_times
 from ._data.layouts import Layout
 from ._data.memory import require_memory
 from ._data.trials import Trials
-from ._diagnostics import Diagnostics
+from ._diagnostics import Answer, Diagnostics
 from ._fitting.mstep import elbo
 from ._inference.blockwise import block_length, blocks
 from ._inference.filtering import filter_states
@@ -35,9 +35,10 @@ from ._inference.memory import remembered, with_memory
 from ._inference.prediction import average, decode, future_draws, posterior_draws
 from ._inference.smoother import Beliefs, Model, Prior, infer_states
 from ._linalg.threads import single_threaded
-from ._screening import screened, warn_if_far, without_idle
+from ._screening import screened, warn_if_far, without_idle, without_leaps
 from ._types import LegacySeed
 from .decoders._decoder import Decoder
+from .dynamics._interface import Dynamics
 from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
 from .settings import PaperVI, _Checked, _from_scratch
@@ -131,6 +132,8 @@ class _Parts(BaseEstimator):
     _encoder: dict[str, np.ndarray] | None
     _settings: _Checked
     states_: np.ndarray
+    restarts_: list[Dynamics]
+    typical_inputs_: np.ndarray
     output = "arrays"
     n_traits = 0
     effort = "normal"
@@ -197,6 +200,7 @@ class _Parts(BaseEstimator):
         first_traits = next(iter(self._groups.values())).traits
         start = self.dynamics_._held_at(first_traits).mu0 + twin.states_[0] - self.states_[0]
         twin.dynamics_ = self.dynamics_._held_at(parts.traits).replace(mu0=start)
+        twin.restarts_ = [one._held_at(parts.traits) for one in self.restarts_]
         twin._groups, twin.n_traits = {}, 0
         return twin
 
@@ -214,6 +218,18 @@ class _Parts(BaseEstimator):
         """A row for each group, with the `n_traits` learned numbers in which its dynamics differ."""
         traits = [one.traits for one in self._groups.values()]
         return pd.DataFrame(traits, pd.Index(self.groups_, name="group")).add_prefix("trait ")
+
+    @property
+    def verdict_(self) -> pd.DataFrame:
+        """For each use of the fit: the answer, the figure and the baseline behind it, and the evidence in words."""
+        self._check_fitted()
+        return pd.DataFrame(
+            self.diagnostics_.get("verdict", []), columns=list(Answer.__annotations__)
+        ).set_index("use")
+
+    def _input_words(self) -> str:
+        names = self._habits.input_names or [f"input {k}" for k in range(len(self.typical_inputs_))]
+        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, self.typical_inputs_))
 
     @property
     def classes_(self) -> dict[str, np.ndarray]:
@@ -241,14 +257,18 @@ class _Inferring(_Parts):
     """The way in: checked trials, and beliefs about their states."""
 
     def _trials(
-        self, data: object, inputs: object, earlier_exposures: Mapping[str, np.ndarray] = {}
+        self,
+        data: object,
+        inputs: object,
+        earlier_exposures: Mapping[str, np.ndarray] = {},
+        before: Mapping[str, np.ndarray] = {},
     ) -> Gathered:
         decoders = self._bare_model().decoders
         trials = gather_with_exposures(data, inputs, self._layouts, exposure_keys(decoders), self._habits)
+        trials = without_leaps(trials, decoders, self._layouts, self._ranges, before)
         check_support(decoders, self._layouts, trials)
-        forgiven = [name for name, decoder in decoders.items() if decoder._forgives_outliers]
         rates = as_rates(trials, exposure_scales(decoders), earlier_exposures)
-        return screened(rates, self._layouts, self._ranges, forgiven)
+        return screened(rates, decoders, self._layouts, self._ranges)
 
     def _beliefs(self, trials: Trials, causal: bool = False) -> Beliefs:
         model = self._model()

@@ -18,6 +18,7 @@ from ._data.checks import check_count
 from ._data.gathering import ordered_inputs
 from ._data.labelling import Values
 from ._data.layouts import Layout
+from ._data.outliers import APART
 from ._fitted import Arrays, Posterior, _Fitted, as_counts
 from ._inference.filtering import Filter, Reading
 from ._inference.prediction import average, posterior_draws
@@ -40,7 +41,9 @@ class _Gate:
         self.codes = {
             label: code for code, label in enumerate([] if layout.one_hot else layout.classes or [])
         }
-        self.bounds = None if limits is None else limits + [[-1], [1]] * np.nan_to_num(limits[1] - limits[0])
+        self.bounds = (
+            None if limits is None else limits + [[-APART], [APART]] * np.nan_to_num(limits[1] - limits[0])
+        )
 
     def reading(self, value: object) -> Reading | None:
         if isinstance(value, str | int | np.integer) and self.n_columns == 1 and value in self.codes:
@@ -98,6 +101,7 @@ class Online:
         self._model = model._model()
         self._filter = Filter(self._model)
         self._exposures, self._latest_exposures = Arrays(), Arrays()  # now, and when last above zero
+        self._last_rows = Arrays()  # as given, where they needed a closer look
         self._gates = {
             name: _Gate(decoder, model._layouts[name], model._ranges.get(name))
             for name, decoder in self._model.decoders.items()
@@ -126,7 +130,7 @@ class Online:
         0
         """
         self._filter.reset()
-        self._exposures, self._latest_exposures = {}, {}
+        self._exposures, self._latest_exposures, self._last_rows = {}, {}, {}
 
     def _quickly(self, data: object, inputs: object) -> _Step | None:
         if not isinstance(data, dict) or not data.keys() <= self._gates.keys():
@@ -136,6 +140,7 @@ class Online:
         plain = type(drive) is np.ndarray and drive.dtype.kind in "iuf" and np.isfinite(drive).all()
         if not (plain and all(readings) and np.asarray(drive).shape == (self._model.dynamics.n_inputs,)):
             return None
+        self._last_rows = {name: row for name, row in self._last_rows.items() if data.get(name) is None}
         return _Step(list(filter(None, readings)), np.asarray(drive), self._latest_exposures)
 
     def _carefully(self, data: object, inputs: object) -> _Step:
@@ -153,9 +158,13 @@ class Online:
             )
         given = {name: _one_step(value) for name, value in data.items() if value is not None}
         nothing = {name: np.full((1, one.n_columns), np.nan) for name, one in layouts.items()}
-        row = self._fitted._trials(given or nothing, _one_step(inputs), self._latest_exposures)
+        row = self._fitted._trials(
+            given or nothing, _one_step(inputs), self._latest_exposures, self._last_rows
+        )
         if len(row) > 1:
             raise ValueError(f"update takes one step, and these are {len(row)}. Call it for each in turn.")
+        for name, y in (row.values | dict(row.as_given)).items():
+            self._last_rows[name] = np.where(np.isnan(y), self._last_rows.get(name, y), y)
         readings = [
             Reading(decoder._exposed(row.exposures.get(name)), row.values[name])
             for name, decoder in self._model.decoders.items()

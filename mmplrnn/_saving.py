@@ -16,14 +16,16 @@ from ._data.layouts import Layout
 from ._data.times import Clock
 from ._diagnostics import Diagnostics
 from ._fitted import GroupParts, Label, _Fitted
+from ._fitting.inputs import typical_inputs
 from ._inference.prediction import decode
 from ._inference.smoother import Prior
 from ._screening import value_ranges
 from ._summary import summary_text
 from .decoders._decoder import Decoder
+from .dynamics._interface import Dynamics
 from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
-from .settings import Auto, _Checked
+from .settings import EM, Auto, _Checked
 
 # %% ../nbs/internals/46e_saving.ipynb #81ca15df
 class FirstContent(TypedDict):
@@ -50,6 +52,8 @@ class Content(FirstContent, total=False):
     clock: Clock | None
     source: dict[str, object] | None
     groups: list[tuple[Label, dict]]
+    restarts: list[Dynamics]
+    typical_inputs: np.ndarray
 
 # %% ../nbs/internals/46e_saving.ipynb #bee60e4c
 def content_of(model: _Fitted) -> Content:
@@ -74,6 +78,8 @@ def content_of(model: _Fitted) -> Content:
         clock=model._habits.clock,
         source=model._source,
         groups=[(label, parts._asdict()) for label, parts in model._groups.items()],
+        restarts=model.restarts_,
+        typical_inputs=model.typical_inputs_,
     )
 
 # %% ../nbs/internals/46e_saving.ipynb #6f5e6818
@@ -102,6 +108,8 @@ def _agrees(model: _Fitted) -> bool:
         and (model._encoder is None or {"shift", "spread"} <= model._encoder.keys())
         and isinstance(model._habits.clock, Clock | None)
         and isinstance(model._source, dict | None)
+        and model.typical_inputs_.shape == (model._habits.n_inputs,)
+        and all(one.n_inputs == model.dynamics_.n_inputs for one in model.restarts_)
         and model.output in ("arrays", "pandas")
         and model._model().dynamics.n_inputs == model._habits.n_inputs
     )
@@ -112,6 +120,13 @@ def _guessed_ranges(model: _Fitted) -> dict[str, np.ndarray]:
     rng = np.random.default_rng(0)
     drawn = {name: one.sample(decode(one, model.states_), rng) for name, one in model.decoders_.items()}
     return value_ranges(model.decoders_, drawn)
+
+
+def _guessed_inputs(model: _Fitted) -> np.ndarray:
+    """Before version 8, no inputs were kept. Those that best explain each step of the training states stand in."""
+    dynamics, states, n_inputs = model.dynamics_, model.states_, model._habits.n_inputs
+    pushes = states[1:] - dynamics.step(states[:-1]) if n_inputs else np.zeros((1, dynamics.n_latent))
+    return typical_inputs(np.linalg.lstsq(dynamics.F, pushes.T, rcond=None)[0].T)[:n_inputs]
 
 
 def restore(model: _Fitted, content: Content) -> None:
@@ -132,6 +147,16 @@ def restore(model: _Fitted, content: Content) -> None:
     n_inputs = model.dynamics_.n_inputs - model.traits_.shape[1]
     model._habits = Habits(n_inputs, content.get("input_names"), content.get("clock"))
     model._source = content.get("source")
+    model.restarts_ = content.get("restarts", [])
+    model.typical_inputs_ = (
+        content["typical_inputs"] if "typical_inputs" in content else _guessed_inputs(model)
+    )
+    if (
+        "restarts" not in content
+        and isinstance(model._settings, Auto)
+        and content["parameters"].get("method") in ("em", EM())
+    ):
+        model.set_params(method="auto")  # before version 8, "em" stood for that
     if isinstance(model._settings, Auto) and len(model.history_):  # before version 3, only there
         model.diagnostics_.setdefault("elbo", float(model.history_["elbo"].iloc[-1]))
     if not _agrees(model):

@@ -17,17 +17,20 @@ import numpy as np
 
 from ._checks import held_parts, with_start
 from ._data.trials import Trials
-from ._diagnostics import Diagnostics, diagnose, linear_rivalry
+from ._diagnostics import Diagnostics, diagnose
 from ._fitted import variational
-from ._fitting.em import Fit, Size
-from ._fitting.embedding import find_signals
+from ._fitting.em import Fit, Fold, Size
+from ._fitting.embedding import find_signals, leading
 from ._fitting.inputs import input_units
 from ._fitting.refinement import smoothed_states
 from ._fitting.search import SEARCH_STEPS
-from ._progress import advance, showing
+from ._inference.memory import remembered, with_memory
+from ._inference.smoother import Model
+from ._progress import advance, showing, stage
 from ._sharing.own_decoders import Member, own_decoders
 from ._sharing.stand_ins import Group, needs_stand_in
-from .settings import _WHOLE_FITS, VI, Auto, PaperVI, _Checked
+from ._verdict import Evidence, Subject, judge
+from .settings import _WHOLE_FITS, VI, PaperVI, _Checked
 
 # %% ../nbs/internals/46b_training.ipynb #acb1449a
 def _fitter(settings: _Checked, warm: bool = False) -> Callable[..., Generator[Fit, None, None]]:
@@ -67,6 +70,27 @@ def _diagnosed(fit: Fit, trials: Trials, view: np.ndarray) -> Diagnostics:
     return diagnose(fit.model.dynamics, shown, view, trials.take(seen))
 
 # %% ../nbs/internals/46b_training.ipynb #3c4ce294
+def _subject(fit: Fit, group: Group, member: Member) -> Subject:
+    model = Model(fit.model.dynamics._held_at(member.traits), member.decoders, fit.model.prior)
+    firsts = (
+        member.states[group.trials.first] if len(member.states) == len(group.trials) else member.states[:1]
+    )
+    return Subject(
+        with_memory(model), group.trials, np.vstack([remembered(model, one[None]) for one in firsts])
+    )
+
+
+def _last_fifth_held(fitter: Callable[[Trials], Generator[Fit, None, None]], stand_in: Group) -> list[Fold]:
+    """A second fit that never sees the last fifth, if something happens before it."""
+    decoders, trials = stand_in
+    held = np.arange(len(trials)) >= len(trials) * 4 // 5
+    early = trials.take(np.flatnonzero(~held))
+    if leading(decoders, early) != leading(decoders, trials):
+        return []
+    stage(f"fitting the first {len(early):,} steps, to test on the next")
+    return [Fold(_follow(fitter(early), verbose=False)[0].model, trials, held)]
+
+
 class Start(NamedTuple):
     """The `stand_in` that a fitter sees, the groups' `traits` (G, any), and any `earlier` fit to go on from."""
 
@@ -76,12 +100,16 @@ class Start(NamedTuple):
 
 
 class Trained(NamedTuple):
-    """A `fit` to the stand-in, what was `found` about it, why it had to `stop` if it did, and each group's own part."""
+    """A `fit` to the stand-in, what was `found` about it, why it had to `stop` if it did, and each group's own part.
+
+    `evidence` is what its verdict rests on.
+    """
 
     fit: Fit
     found: Diagnostics
     stop: str | None
     members: list[Member]
+    evidence: Evidence | None
 
 
 def train(
@@ -92,8 +120,9 @@ def train(
     rng: np.random.Generator,
     n_jobs: int,
     verbose: bool,
+    hold_out: bool = False,
 ) -> Trained:
-    """Steps 2 to 4."""
+    """Steps 2 to 5. With `hold_out`, a method that holds nothing out is run a second time for the verdict."""
     decoders, trials = begin.stand_in
     start, fixed = held_parts(settings)
     units = input_units(trials.inputs, fixed)
@@ -111,13 +140,16 @@ def train(
     if not len(fit.states) or ((indirect or not stop) and len(fit.states) != len(trials)):
         fit.states = smoothed_states(fit.model, standard)
     found = _diagnosed(fit, standard, view)
-    if not (stop or isinstance(settings, Auto)):
-        found |= linear_rivalry(fit.model, decoders, standard, n_jobs)
+    if hold_out and not (fit.folds or indirect or earlier):
+        again = partial(fitter, decoders, size=size, settings=restated, rng=rng, n_jobs=n_jobs)
+        fit.folds = _last_fifth_held(again, Group(decoders, standard))
     found |= {"interrupted": stop == "was interrupted", "broke_down": stop == "broke down"}
     if len(groups) > 1:
         found["pooled"] = True
     fit = units.to_raw(fit, start, fixed)
-    if not indirect:
-        return Trained(fit, found, stop, [Member(fit.model.decoders, fit.states, begin.traits[0])])
-    model, members = own_decoders(fit.model, fit.states, groups, begin.traits, fixed)
-    return Trained(replace(fit, model=model, encoder=None), found, stop, members)
+    members = [Member(fit.model.decoders, fit.states, begin.traits[0])]
+    if indirect:
+        model, members = own_decoders(fit.model, fit.states, groups, begin.traits, fixed)
+        fit = replace(fit, model=model, encoder=None, folds=())  # those were fitted to the stand-in
+    found, evidence = judge(found, list(map(partial(_subject, fit), groups, members)), fit.folds)
+    return Trained(fit, found, stop, members, evidence)

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from ._checks import fits_papers_form
 from ._data.layouts import Layout
 from ._fitted import Label, _Fitted
 from ._fitting.em import Fit, Size
@@ -53,8 +54,9 @@ def check_continuable(model: _Fitted, size: Size, settings: _Checked, grouped: b
     dynamics = model.dynamics_
     study = study_of(model)
     families = {name: _family(one) for decoders in study.decoders for name, one in decoders.items()}
+    papers = size.is_papers or fits_papers_form(settings)
     changes = {
-        "the form or the sizes": size.is_papers != isinstance(dynamics, PLRNN)
+        "the form or the sizes": papers != isinstance(dynamics, PLRNN)
         or size.n_latent not in (None, dynamics.n_latent)
         or size.n_hidden not in (None, dynamics.n_hidden),
         "the method": settings._fitter != model._settings._fitter,

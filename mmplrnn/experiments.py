@@ -16,7 +16,7 @@ from scipy.special import expit
 from sklearn.linear_model import Ridge
 from typing_extensions import Unpack
 
-from . import MMPLRNN, systems
+from . import MMPLRNN, PLRNN, systems
 from ._types import Scores
 from .analysis import classify, fixed_points, largest_lyapunov
 from .datasets import results_table, write_table
@@ -47,7 +47,7 @@ VARIANTS: dict[str, _Settings] = {
     "restarts": EM(geometry=False),
     "em-paper, Eq. 2 throughout": PaperEM(linear_readout=False),
     "em-paper, chosen by ELBO": PaperEM(criterion="elbo"),
-    "vi-paper, levelled off": PaperVI(n_iter=100_000, n_window=250, learning_rate=0.003, tolerance=0.05),
+    "vi-paper, 1,000 updates": PaperVI(n_iter=1000, n_window=1000, learning_rate=0.001, tolerance=None),
     "vi from scratch": VI(search=None),
 }
 
@@ -155,7 +155,7 @@ def run_case(
     case: str = "lorenz",
     seed: int = 0,
     labels: bool = True,
-    method: _Method = "em",
+    method: _Method = "auto",
     n_latent: int | str = 15,
     **options: float,
 ) -> Scores:
@@ -172,7 +172,7 @@ def run_case(
         Of the data and of the fit.
     labels : bool, default True
         Whether a system, or a part of one, comes with its orthant labels.
-    method : str or settings, default "em"
+    method : str or settings, default "auto"
         As for `MMPLRNN`, or the name of one of the `VARIANTS`.
     n_latent : int or "auto", default 15
     **options : float
@@ -215,7 +215,7 @@ def run_case(
     if case in _SYSTEMS:
         run = np.asarray(model.decode(states)["x"])
     else:
-        floor = -np.inf if n_latent == "auto" else 0  # the paper's form is read through φ
+        floor = 0 if isinstance(model.dynamics_, PLRNN) else -np.inf  # the paper's form is read through φ
         readout = Ridge(_READOUT_RIDGE).fit(np.maximum(model.states_, floor), recordings[0].clean)
         run = np.maximum(states, floor) @ readout.coef_.T + readout.intercept_
     scores |= {
@@ -224,11 +224,12 @@ def run_case(
     }
     if case == "van_der_pol":
         scores |= {
-            "kind": classify(model.dynamics_).kind,
+            "kind": classify(model).kind,
+            "fixed_points": len(fixed_points(model)),
             "period": _period(run) / _period(recordings[0].reference),
             "recorded_period": _period(run) / _period(recordings[0].clean),
         }
-    if case == "lorenz" and method == "em" and labels and not options:
+    if case == "lorenz" and method in ("auto", "em") and labels and not options:
         scores |= {"exponent": largest_lyapunov(model.dynamics_, dt=recordings[0].dt)} | _wing_distances(
             model, recordings[0]
         )

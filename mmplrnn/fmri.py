@@ -40,7 +40,7 @@ _BASELINES: dict[str, Callable[[np.ndarray, int], np.ndarray]] = {
 def fit_subject(
     trials: list[dict[str, np.ndarray]],
     model: str = "mm",
-    method: _Method = "em",
+    method: _Method = "auto",
     seed: int = 0,
     n_latent: int | str = 20,
 ) -> MMPLRNN:
@@ -52,7 +52,7 @@ def fit_subject(
         Each with "bold" (T, N) and "stage" (T,).
     model : "mm" or "uni", default "mm"
         BOLD and stages, or BOLD alone.
-    method : str or settings, default "em"
+    method : str or settings, default "auto"
         As for `MMPLRNN`, or "3-start ridge EM" or "10-start ridge EM": the paper's EM with a ridge on W.
         "close fit" and "closer fit" mean the same two.
     seed : int, default 0
@@ -85,7 +85,7 @@ def _by_horizon(errors: np.ndarray) -> Scores:
     return {f"mse_{n}": error for n, error in enumerate(errors, 1)}
 
 # %% ../nbs/internals/72_fmri.ipynb #e2056664
-def in_sample(data: Sequence[_Subject], subject: int, model: str = "mm", method: _Method = "em") -> Scores:
+def in_sample(data: Sequence[_Subject], subject: int, model: str = "mm", method: _Method = "auto") -> Scores:
     """The paper's scores for one subject, on the data that the model was fitted to.
 
     Parameters
@@ -96,7 +96,7 @@ def in_sample(data: Sequence[_Subject], subject: int, model: str = "mm", method:
         Its place among them, which also seeds the fit.
     model : "mm", "uni" or "LSTM", default "mm"
         BOLD and stages, BOLD alone, or the paper's baseline.
-    method : str or settings, default "em"
+    method : str or settings, default "auto"
         As for `MMPLRNN`, or "3-start ridge EM" or "10-start ridge EM": the paper's EM with a ridge on W.
         "close fit" and "closer fit" mean the same two.
 
@@ -133,7 +133,7 @@ def true_forecast(
     data: Sequence[_Subject],
     subject: int,
     model: str = "mm",
-    method: _Method = "em",
+    method: _Method = "auto",
     n_latent: int | str = 20,
 ) -> Scores:
     """The error of forecasts in a subject's last 72 steps, after a fit to the first 288.
@@ -146,7 +146,7 @@ def true_forecast(
         Its place among them, which also seeds the fit.
     model : "mm", "uni", "mean", "ridge" or "LSTM", default "mm"
         BOLD and stages, BOLD alone, or a baseline.
-    method : str or settings, default "em"
+    method : str or settings, default "auto"
         As for `MMPLRNN`, or "3-start ridge EM" or "10-start ridge EM": the paper's EM with a ridge on W.
         "close fit" and "closer fit" mean the same two.
     n_latent : int or "auto", default 20
@@ -175,7 +175,7 @@ def _f1(true: np.ndarray, guess: np.ndarray) -> float:
 
 
 def decoding(
-    data: Sequence[_Subject], subject: int, fold: int, method: _Method = "em", n_latent: int | str = 20
+    data: Sequence[_Subject], subject: int, fold: int, method: _Method = "auto", n_latent: int | str = 20
 ) -> Scores:
     """How well the stages of one left-out block are decoded from its BOLD.
 
@@ -187,7 +187,7 @@ def decoding(
         Its place among them, which also seeds the fit.
     fold : int
         The block of 72 steps, from 0 to 4.
-    method : str or settings, default "em"
+    method : str or settings, default "auto"
         As for `MMPLRNN`, or "3-start ridge EM" or "10-start ridge EM": the paper's EM with a ridge on W.
         "close fit" and "closer fit" mean the same two.
     n_latent : int or "auto", default 20
@@ -239,7 +239,7 @@ def _reset_guesses(fit: MMPLRNN, stage: np.ndarray, seed: int) -> dict[str, np.n
     }
 
 
-def dynamics(data: Sequence[_Subject], subject: int, method: _Method = "em") -> Scores:
+def dynamics(data: Sequence[_Subject], subject: int, method: _Method = "auto") -> Scores:
     """What a subject's model does when it runs free, and how long it keeps to the task.
 
     Parameters
@@ -248,7 +248,7 @@ def dynamics(data: Sequence[_Subject], subject: int, method: _Method = "em") -> 
         The subjects, as `datasets.load_fmri` gives them.
     subject : int
         Its place among them, which also seeds the fit.
-    method : str or settings, default "em"
+    method : str or settings, default "auto"
         As for `MMPLRNN`, or "3-start ridge EM" or "10-start ridge EM": the paper's EM with a ridge on W.
         "close fit" and "closer fit" mean the same two.
 
@@ -278,7 +278,7 @@ def dynamics(data: Sequence[_Subject], subject: int, method: _Method = "em") -> 
     return {"kind": attractor.kind, "exponent": attractor.exponent, **whole, **thirds}
 
 # %% ../nbs/internals/72_fmri.ipynb #0f6f2732
-def portrait(data: Sequence[_Subject], subject: int, method: _Method = "em") -> list[Scores]:
+def portrait(data: Sequence[_Subject], subject: int, method: _Method = "auto") -> list[Scores]:
     """One subject's states, runs and spectra, as rows of a table to draw.
 
     Parameters
@@ -287,7 +287,7 @@ def portrait(data: Sequence[_Subject], subject: int, method: _Method = "em") -> 
         The subjects, as `datasets.load_fmri` gives them.
     subject : int
         Its place among them, which also seeds the fit.
-    method : str or settings, default "em"
+    method : str or settings, default "auto"
         As for `MMPLRNN`, or "3-start ridge EM" or "10-start ridge EM": the paper's EM with a ridge on W.
         "close fit" and "closer fit" mean the same two.
 

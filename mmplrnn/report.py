@@ -31,7 +31,7 @@ def write_report(
     title: str = "mmplrnn report",
     n_steps: int | None = None,
 ) -> Path:
-    """Test a model on held-out data, fit it to all the data, and write the report's files.
+    """Fit a model, test it on held-out data, and write the report's files.
 
     Parameters
     ----------
@@ -40,7 +40,7 @@ def write_report(
     data : dict, data frame or list of them
         As for `MMPLRNN.fit`.
     folder : str or path
-        An earlier report there is replaced whole, or not at all.
+        An earlier report there is replaced whole, or not at all. Other files of the same names are refused.
     inputs : array (T, K) or list of them, optional
     n_latent : int, "auto" or list of int, optional
         In place of the model's own. A list is chosen from on held-out data.
@@ -86,7 +86,7 @@ def report_file(
     inputs: Columns | None = None,
     levels: Mapping[str, Sequence[object]] | None = None,
     n_latent: int | str | list[int] = "auto",
-    method: str = "em",
+    method: str = "auto",
     random_state: int = 0,
     n_jobs: int = 1,
     read_options: Mapping[str, object] | None = None,
@@ -99,7 +99,7 @@ def report_file(
     file : str or path
         Of any format that `read` takes.
     folder : str or path
-        An earlier report there is replaced whole, or not at all.
+        An earlier report there is replaced whole, or not at all. Other files of the same names are refused.
     families : dict of str
         The name of each modality's family.
     columns : dict, optional
@@ -110,7 +110,7 @@ def report_file(
         For each ordinal modality of words, its levels from the lowest up.
     n_latent : int, "auto" or list of int, default "auto"
         A list is chosen from on held-out data.
-    method : str, default "em"
+    method : str, default "auto"
         As for `MMPLRNN`.
     random_state : int, default 0
     n_jobs : int, default 1

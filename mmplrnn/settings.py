@@ -228,17 +228,17 @@ class VI(_Checked):
 class PaperVI(_Checked):
     """The paper's variational inference: a random start, and Adam on everything at once.
 
-    The default stops long before the ELBO levels off, so that it takes seconds. The example runs as the
-    authors did.
+    The rate and the window are those of the authors' code. A fit runs until its ELBO levels off, which takes
+    minutes.
 
     Parameters
     ----------
-    n_iter : int, default 1000
+    n_iter : int, default 100_000
         The most updates by Adam.
-    n_window : int, default 1000
+    n_window : int, default 250
         The most time steps that one update sees.
-    learning_rate : float, default 0.001
-    tolerance : float, optional
+    learning_rate : float, default 0.003
+    tolerance : float or None, default 0.05
         In nats a step. The fit stops once 4,000 updates raise the mean ELBO by less.
 
     Raises
@@ -249,18 +249,18 @@ class PaperVI(_Checked):
     Examples
     --------
     >>> from mmplrnn import settings
-    >>> settings.PaperVI(n_iter=100_000, n_window=250, learning_rate=0.003, tolerance=0.05)
-    PaperVI(n_iter=100000, n_window=250, learning_rate=0.003, tolerance=0.05)
+    >>> settings.PaperVI(n_iter=1000)
+    PaperVI(n_iter=1000, n_window=250, learning_rate=0.003, tolerance=0.05)
     """
 
     _fitter = "vi.fit_paper_vi"
     _resumer = "resuming_vi.resume_paper_vi"
     _counts = ("n_iter",)
 
-    n_iter: int = 1000
-    n_window: int = 1000
-    learning_rate: float = 0.001
-    tolerance: float | None = None
+    n_iter: int = 100_000
+    n_window: int = 250
+    learning_rate: float = 0.003
+    tolerance: float | None = 0.05
 
     def __post_init__(self) -> None:
         super().__post_init__()

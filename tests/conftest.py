@@ -22,7 +22,7 @@ QUICK = {
     "vi": VI(n_iter=12, search=SHORT_EM),
     "em-paper": PaperEM(n_starts=1, n_linear=4, stages=((1.0, 4), (0.1, 4))),
     "scratch": VI(search=None, n_iter=8, n_window=200),
-    "vi-paper": PaperVI(n_iter=20),
+    "vi-paper": PaperVI(n_iter=20, learning_rate=0.001),
 }
 
 

@@ -42,7 +42,7 @@ def chosen(data):
 def test_a_cycle_gets_hinges_and_its_period(chosen, cycle):
     assert isinstance(chosen.dynamics_, ShallowPLRNN) and chosen.candidates_["chosen"].sum() == 1
     assert set(chosen.candidates_["start"]) == {"linear", "small", "wide"}
-    assert "The hinges beat the linear model." in chosen.summary()
+    assert "held-out fifth(s) of the data, beside a linear model" in chosen.summary()
     runs = cycle.reference[:20_000], chosen.simulate(20_000)["x"]
     true, found = (np.sum(np.diff(np.sign(run[:, 0])) > 0) for run in runs)
     assert found == pytest.approx(true, rel=0.05)  # four noisy cycles were seen
@@ -84,7 +84,7 @@ def test_filtered_noise_gets_a_faithful_linear_model_and_no_warning():
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         model = fit({"x": "gaussian"}, {"x": x[:1000]})
-    assert model.dynamics_.n_hidden == 0 and "did not clearly beat" in model.summary()
+    assert model.dynamics_.n_hidden == 0 and "candidates: a linear model" in model.summary()
     run = model.simulate(3000, noise=True)["x"]
     assert 0.8 < run.std() / x.std() < 1.25 and metrics.spectral_distance(x, run, 0.01) < 0.1
     assert metrics.forecast_mse(model, {"x": x}, "x", 1000, 1, stride=10)[0] < 1.3  # the truth scores 1
@@ -167,9 +167,9 @@ def test_an_interrupt_keeps_the_leader(cycle, monkeypatch):
     [
         ({"n_latent": "Auto"}, 100, "whole number or 'auto'"),
         ({"n_hidden": -1}, 100, "n_hidden must be"),
-        ({"n_latent": "auto", "method": "vi"}, 100, "VI settings fit the paper's form"),
-        ({"n_hidden": 8, "method": EM(n_restarts=3)}, 100, "settings.Auto"),
-        ({"method": Auto()}, 100, "Give n_latent='auto'"),
+        ({"n_hidden": 0, "method": "em"}, 100, "EM settings fit the paper's form"),
+        ({"n_hidden": 8, "method": EM(n_restarts=3)}, 100, "has no n_hidden"),
+        ({"n_latent": 5, "method": Auto()}, 100, "Give n_latent='auto'"),
         ({"n_latent": "auto"}, 12, "needs 30 steps"),
     ],
 )
@@ -180,9 +180,9 @@ def test_wrong_requests_are_refused(options, n_steps, message):
 
 def test_the_papers_form_warns_when_a_linear_model_wins(model):
     tones = np.sin(np.arange(600)[:, None] * [0.3, 0.83, 1.9]).sum(1) + 0.01 * filtered_noise(600)
-    with pytest.warns(FitWarning, match="linear model forecasts these data better.*n_latent='auto'"):
+    with pytest.warns(FitWarning, match="Do not use this fit for forecasting.*ridge regression"):
         cramped = MMPLRNN({"x": "gaussian"}, 2, SHORT_EM, verbose=False).fit({"x": tones})
-    assert "A linear model forecasts" in cramped.summary() and "A linear model" not in model.summary()
+    assert "forecasting: no" in cramped.summary() and "forecasting: no" not in model.summary()
 
 
 def test_a_wild_forecast_warns_under_any_method():
@@ -208,13 +208,14 @@ def test_format_version_2_still_opens():
     )
     assert np.allclose(model.predict({"x": expected["x"]})["x"], expected["predicted"], atol=1e-3)
     assert np.allclose(model.simulate(10)["x"], expected["run"])
-    assert model.n_latent == "auto" and "The hinges beat" in model.summary()
+    assert model.n_latent == "auto" and "beside a linear model" in model.summary()
+    assert model.method == "auto" and "saved without a verdict" in model.summary() and model.verdict_.empty
 
 
 def test_the_report_takes_auto(tmp_path, short_contest):
     model, x = MMPLRNN({"x": "gaussian"}, method=BRIEF, verbose=False), {"x": filtered_noise(300)}
     page = write_report(model, x, tmp_path, n_latent="auto").read_text()
-    assert "did not clearly beat" in page
+    assert "candidates: a linear model" in page
     states = pd.read_csv(tmp_path / "states.csv").filter(regex=r"^(z|sd)\d")
     assert states.shape == (300, 2 * model.dynamics_.n_latent)
     with pytest.raises(ValueError, match="give it alone"):
@@ -291,8 +292,10 @@ def test_a_breakdown_while_a_final_is_set_up_does_not_end_the_fit(monkeypatch, c
     monkeypatch.setattr(auto.Small, broken, break_down)
     finals = []
     finished = auto.finished
-    monkeypatch.setattr(auto, "finished", lambda *args: finals.append(finished(*args)) or finals[-1])
+    monkeypatch.setattr(
+        auto, "finished", lambda *args, **options: finals.append(args[0][0]) or finished(*args, **options)
+    )
     model = MMPLRNN({"x": "gaussian"}, "auto", replace(BRIEF, contest="whole"), verbose=False)
     model.fit({"x": cycle.observed})
     assert calls and "broke down" not in model.summary()
-    assert any(final.estimate.model.dynamics.n_hidden for final in finals) == gets_final
+    assert any(one.model.dynamics.n_hidden and len(one.trials) == 300 for one in finals) == gets_final

@@ -8,7 +8,7 @@ import pytest
 
 from mmplrnn import PLRNN, ShallowPLRNN
 from mmplrnn._checks import prepare
-from mmplrnn._diagnostics import diagnose, rivalry_warning
+from mmplrnn._diagnostics import diagnose
 from mmplrnn._fitting import finishing
 from mmplrnn._fitting.em import Size
 from mmplrnn._fitting.free_run import FreeRun, run_free
@@ -177,26 +177,59 @@ def test_a_problem_is_named_only_where_there_is_one(dynamics, states, problem):
     assert problem in found if problem else found is None
 
 
-def test_the_warning_needs_a_clear_win_by_the_linear_rival():
-    assert "0.1 of the variance, against 0.13" in rivalry_warning(
-        {"forecast_error": 0.13, "linear_error": 0.1}
-    )
-    assert not rivalry_warning({"forecast_error": 0.11, "linear_error": 0.1}) and not rivalry_warning({})
-
-
 @pytest.mark.parametrize("won", [True, False])
-def test_the_summary_credits_hinges_only_if_they_won(won):
-    marks = {"recipe": "any", "final": True, "folds": 1, "cost": 0, "spectrum": 0, "geometry": 0}
+def test_a_claim_names_both_models_the_data_and_the_figures(won):
     table = pd.DataFrame(
         {
-            "start": ["linear", "wide"],
-            "chosen": [not won, won],
-            "beats_linear": [False, won],
-            "forecast": [2, 1],
+            "start": ["linear", "linear", "wide"],
+            "recipe": ["few", "many", "forced"],
+            "dimension": [2, 12, 4],
+            "chosen": [False, not won, won],
+            "forecast": [3, 2, 1],
+            "cost": [0, 1, 2],
         }
-        | marks
+        | {"final": True, "folds": 3, "cross_modal": 1, "spectrum": 0, "geometry": 0}
     )
-    text = "\n".join(explain_choice(table))
-    assert ("The hinges beat" in text) == ("a wide model" in text) == won
-    assert "1 with hinges, 2 without" in text
-    assert all("not compared" in explain_choice(alone)[1] for alone in (table[:1], table[1:]))
+    first, second, figure, *_ = explain_choice(table)
+    models = ["a linear model of 12 states (many)", "a wide model of 4 states (forced)"]
+    assert models[won] in first and models[not won] in second and "3 held-out fifth" in second
+    assert figure.endswith("1 against 2" if won else "2 against 1")
+    assert all("not compared" in explain_choice(alone)[1] for alone in (table[:2], table[2:]))
+
+
+@pytest.mark.parametrize(
+    ("errors", "spreads", "kept"),
+    [
+        pytest.param([1, 1], [0, 0], 0, id="the leader passes"),
+        pytest.param([9, 1], [0, 0], 1, id="it forecasts far worse"),
+        pytest.param([1, 1], [2, 0], 1, id="its runs are far too wide"),
+        pytest.param([9, 9, 9, 1], [0] * 4, 3, id="later variants get a turn"),
+        pytest.param([9, np.nan], [0, 0], None, id="none passes"),
+    ],
+)
+def test_a_refit_must_live_up_to_the_model_that_was_tested(errors, spreads, kept, monkeypatch):
+    def place(model):
+        return int(model.dynamics.h.item())
+
+    def compare(one, noise=True):
+        return Likeness(0, 0, spreads[place(one.model)] * noise)
+
+    monkeypatch.setattr(finishing, "drift_error", lambda model, *_: np.exp(place(model)))
+    monkeypatch.setattr(finishing, "forecast_error", lambda model, *_: errors[place(model)])
+    monkeypatch.setattr(finishing, "with_refined_noise", lambda one: one)
+    variants = [estimate(HINGED.replace(h=np.array([k]))) for k in range(len(errors))]
+    judges = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare), 0.1, 1
+    final = finishing.finished(variants, *judges, tested=finishing.Tested(None, 1, Likeness(0, 0, 0)))
+    assert (final and place(final.estimate.model)) == kept
+
+
+def test_noise_that_spoils_the_forecasts_is_scaled_back(monkeypatch):
+    def compare(one):
+        return Likeness(0, 0, 0.1 * np.log2(one.model.dynamics.Sigma.item() / 2))
+
+    monkeypatch.setattr(finishing, "forecast_error", lambda model, *_: 1.1 * model.dynamics.Sigma.item())
+    tested = finishing.Tested(None, 1, Likeness(0, 0, 0))
+    final = finishing.finished(
+        [estimate(LINEAR)], None, SimpleNamespace(compare=compare), 0.05, 1, tested=tested
+    )
+    assert final.estimate.model.dynamics.Sigma.item() == 1 and final.setback == pytest.approx(1.1)

@@ -96,7 +96,7 @@ def test_a_plain_table_needs_nothing_more_and_its_report_reproduces(run, tmp_pat
     run("forecast a/model.npz 'day 1.csv' --steps 20 --out next.csv")
     assert (tmp_path / "next.csv").read_bytes() == (tmp_path / "a/forecasts.csv").read_bytes()
     recording(60).set_index(days[100:160])[["signal"]].to_parquet("day2.parquet")
-    assert "lacks stage, unit" in run("forecast a/model.npz day2.parquet --steps 2 --out next.csv")
+    assert "lacks 'stage', 'unit'" in run("forecast a/model.npz day2.parquet --steps 2 --out next.csv")
     assert pd.read_csv("next.csv", parse_dates=["date"])["date"].tolist() == days[160:162].tolist()
 
 
@@ -145,6 +145,69 @@ def test_a_model_from_python_forecasts_a_file(run):
     assert found.index.tolist() == [60, 60.1] and np.allclose(found, expected, atol=0.1)
 
 
+def test_columns_may_have_our_own_names(run):
+    table = recording()[["signal", "push"]].set_axis(["step", "in_sample"], axis=1)
+    table.assign(**{"step 5%": table["step"] ** 2}).to_csv("a.csv", index=False)
+    run(f"fit a.csv -o a {QUICK} --time none")
+    found = pd.read_csv("a/predictions.csv")
+    assert found["step_"].tolist() == list(range(200)) and found["step"].corr(table["step"]) > 0.9
+    header = open("a/forecasts.csv").readline().strip().split(",")
+    assert len(set(header)) == len(header) == 12
+    for _ in range(2):
+        run("forecast a/model.npz a.csv --steps 2 -o next.csv")
+
+
+def test_only_our_own_files_are_replaced(run, tmp_path):
+    def contents():
+        return {path: path.read_bytes() for path in tmp_path.rglob("*.*")}
+
+    recording()[["signal"]].to_csv("a.csv", index=False)
+    fit_line, forecast_line = f"fit a.csv -o a {QUICK}", "forecast a/model.npz a.csv --steps 2 -o next.csv"
+    for line in (fit_line, fit_line + " --seed 1", forecast_line, forecast_line):
+        run(line)
+    edited = {f"a/{name}": fit_line for name in os.listdir("a")} | {"next.csv": forecast_line}
+    for name, line in edited.items():
+        own = (tmp_path / name).read_bytes()
+        for theirs in (b"my own notes\n", own + b"and a remark\n"):
+            (tmp_path / name).write_bytes(theirs)
+            before = contents()
+            assert "would overwrite" in run(line, 1) and contents() == before
+        (tmp_path / name).write_bytes(own)
+
+
+@pytest.mark.parametrize("blocks", [False, True])
+def test_groups_are_fitted_and_forecast(run, blocks):
+    wave = np.sin(np.arange(240) / 4)[:, None] * [1, 2] + np.random.default_rng(0).normal(0, 0.1, (240, 2))
+    table = pd.DataFrame(wave + np.repeat([0, 50], 120)[:, None], columns=["u", "v"])
+    table["who"] = np.repeat(["rat 1", "rat 2"], 120)
+    table.assign(**{"block": np.arange(240) // 60 % 2} if blocks else {}).to_csv("a.csv", index=False)
+    run(f"fit a.csv -o a {QUICK} --group who" + " --trial block" * blocks)
+    assert (
+        load("a/model.npz").groups_ == ["rat 1", "rat 2"]
+        and "There are 2 groups" in open("a/report.html", encoding="utf-8").read()
+    )
+    run("forecast a/model.npz a.csv --steps 12 -o b.csv")
+    for name in ("a/predictions.csv", "a/forecasts.csv", "b.csv"):
+        found = pd.read_csv(name)
+        assert found.groupby("group")["u"].mean().tolist() == pytest.approx([0, 50], abs=1)
+        assert found["trial"].nunique() == 2 + 2 * blocks
+    table[120:][["u", "v"]].to_csv("c.csv", index=False)
+    assert "--group LABEL" in run("forecast a/model.npz c.csv --steps 2 -o d.csv", 1)
+    assert "no group 'rat 3'" in run("forecast a/model.npz c.csv --steps 2 -o d.csv --group 'rat 3'", 1)
+    assert "other groups" in run("forecast a/model.npz a.csv --steps 2 -o d.csv --group 'rat 2'", 1)
+    run("forecast a/model.npz c.csv --steps 2 -o d.csv --group 'rat 2'")
+    assert pd.read_csv("d.csv")["u"].tolist() == pytest.approx([50, 50], abs=1.5)
+
+
+@pytest.mark.parametrize(
+    "name", ["n_steps", "random_state", "auto", "n_latent", "rate=5", "a  time=b", "it's n_jobs"]
+)
+def test_messages_keep_the_users_names(run, name):
+    pd.DataFrame({name: [0.5, 1, 2, "x", 4], "b": 1.5}).to_csv("step=1 n_steps.csv", index=False)
+    printed = run(f"inspect 'step=1 n_steps.csv' --time none --family {shlex.quote(name + '=gaussian')}", 1)
+    assert f"column {name!r}" in printed and "of step=1 n_steps.csv" in printed and "--missing" in printed
+
+
 def test_format_version_4_still_opens(run):
     shutil.copy(ROOT / "tests/fixtures/v4-file.npz", "m.npz")
     run("forecast m.npz example.csv --steps 5 --out next.csv")
@@ -173,7 +236,8 @@ def test_format_version_4_still_opens(run):
         ("inspect example.csv --family spikes=zip,velocity=poisson", 1, "velocity"),
         ("forecast long.csv example.csv --steps 1 -o b.xlsx", 2, "CSV"),
         ("fit example.csv -o a --n-latent many", 2, "--n-latent"),
-        ("fit example.csv -o a --method vi", 1, "--method needs a whole --n-latent"),
+        ("fit example.csv -o a --method vi --n-hidden 3", 1, "--method cannot go with --n-hidden"),
+        ("fit example.csv -o a --group subjet", 1, "no 'subjet'"),
         ("fit example.csv -o a --step 30", 1, "too few|fewer than"),
         ("fit dates.csv -o a", 1, "--day-first or --month-first"),
         ("fit long.csv -o a", 1, "--pivot"),

@@ -3,16 +3,14 @@ import io
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import QUICK, fit
+from conftest import fit
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import loadmat
 
 from mmplrnn import MMPLRNN, PLRNN, analysis, baselines, datasets, fmri, load, metrics, plots
-from mmplrnn._report.dynamics import _rough_period
 from mmplrnn.report import write_report
 from mmplrnn.settings import EM
-from mmplrnn.systems import lorenz
 
 TENT = PLRNN(A=[0, 0, 0], W=[[0, 1.8, -3.6], [1, 0, 0], [1, 0, 0]], h=[0, 0, -0.5], mu0=[0.3, 0.4, -0.1])
 
@@ -157,7 +155,7 @@ def test_the_report_keeps_names_as_text(cycle, side, tmp_path):
     data = {"<i>x": cycle.observed, "side": np.where(side == "left", "=1+1", "<b>$^$")}
     model = MMPLRNN({"<i>x": "gaussian", "side": "categorical"}, method=EM(n_restarts=1), verbose=False)
     page = write_report(model, data, tmp_path, n_latent=[1, 14], names={"<i>x": ["@a", "b"]}).read_text()
-    assert "<i>" not in page and "&lt;b&gt;$^$" in page and "You can trust" in page
+    assert "<i>" not in page and "&lt;b&gt;$^$" in page and "Use this fit for: forecasting" in page
     table = pd.read_csv(tmp_path / "predictions.csv")
     assert (
         set(table["side"]) == {"'=1+1", "<b>$^$"} and np.mean((table["'@a"] - cycle.clean[:, 0]) ** 2) < 0.02
@@ -165,28 +163,11 @@ def test_the_report_keeps_names_as_text(cycle, side, tmp_path):
     assert load(tmp_path / "model.npz").n_latent == 14
 
 
-def test_the_report_distrusts_a_fit_to_noise(tmp_path):
-    model = MMPLRNN({"x": "gaussian"}, 3, QUICK["em"], verbose=False)
-    assert (
-        "You can trust"
-        not in write_report(
-            model, {"x": np.random.default_rng(0).normal(size=(200, 2))}, tmp_path
-        ).read_text()
-    )
-
-
-def test_thin_chaos_is_told_from_real_chaos():
-    jitter = np.random.default_rng(0).normal(0, 0.005, 3000).cumsum()
-    phase = 2 * np.pi * np.arange(3000) / 40 + jitter
-    assert _rough_period(np.c_[np.sin(phase), np.cos(phase)]) == 40
-    assert _rough_period(lorenz().reference) is None
-
-
 def test_analysis_takes_a_model_or_its_dynamics(model, cycle):
     assert analysis.largest_lyapunov(model, n_steps=500) == analysis.largest_lyapunov(
         model.dynamics_, n_steps=500
     )
-    assert len(analysis.fixed_points(model)) == len(analysis.fixed_points(model.dynamics_))
+    assert len(analysis.fixed_points(model, everywhere=True)) == len(analysis.fixed_points(model.dynamics_))
     with pytest.raises(TypeError, match="a fitted model"):
         analysis.classify(MMPLRNN({"x": "gaussian"}))
     with pytest.raises(ValueError, match=r"shape \(steps, 10\)"):

@@ -1,65 +1,19 @@
-"""Strays, idle channels, held parameters, sampled futures, and what the summary says."""
+"""Idle channels, held parameters, sampled futures, and what the summary says."""
 
 import copy
 import warnings
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from conftest import QUICK, fit, rmse
-from hypothesis import given
-from hypothesis import strategies as st
 from scipy.signal import lfilter
 
-from mmplrnn import MMPLRNN, PLRNN, FitWarning, load, systems
-from mmplrnn._checks import prepare
-from mmplrnn._screening import stray_notes
+from mmplrnn import MMPLRNN, PLRNN, load, systems
 from mmplrnn.decoders import Gaussian
 from mmplrnn.settings import EM, VI, PaperEM
 
 X = {"x": "gaussian"}
-
-
-def notes(values, family="gaussian", inputs=None):
-    return stray_notes(*prepare({"x": family}, {"x": values}, inputs))
-
-
-@given(st.integers(0, 999), st.sampled_from([-999, 9999, 1e30, 60, -45.5]), st.sampled_from([1, 3, 40]))
-def test_strays_are_found_however_many(seed, stray, count):
-    rng = np.random.default_rng(seed)
-    x, rows = rng.normal(size=300), np.sort(rng.choice(300, count, replace=False))
-    x[rows] = stray
-    (note,) = notes(x)
-    assert f"at step {rows[0]}, column 0" in note and (count == 1 or f"{count - 1} more" in note)
-
-
-def test_marks_are_found_close_to_the_data_and_strays_at_both_ends():
-    x = np.random.default_rng(0).uniform(0, 1200, 300)
-    assert "-999" in notes(np.r_[x, -999])[0] and not notes(np.r_[x, 999, -998])
-    assert "1 more" in notes(np.r_[x, -1e5, 2e5])[0]
-    assert "`inputs` of trial 0 has -999 at step 300" in notes(np.r_[x, 1], inputs=np.r_[x, -999])[0]
-
-
-@given(st.integers(0, 999))
-def test_real_extremes_are_no_strays(seed):
-    rng = np.random.default_rng(seed)
-    pulses = np.arange(1000) % 200 == 0
-    assert not notes(systems.rossler(noise_variance=1e-4, seed=seed).observed, inputs=pulses)
-    assert not notes(100 * (np.arange(1000) % 100 < 20) + rng.normal(size=1000))
-    assert not notes(rng.lognormal(0, 2, 1000), "gamma") and not notes(
-        rng.poisson(0.01, (1000, 5)), "poisson"
-    )
-
-
-def test_a_stray_is_named_by_the_users_own_row_in_a_fit_and_afterwards(waves):
-    frame = pd.DataFrame(waves[0], pd.date_range("2020", periods=330), list("abc"))[::-1]
-    spoilt = frame.copy()
-    spoilt.iloc[150, 1] = -999
-    with pytest.warns(FitWarning, match="'x' of trial 1 has -999.0 at step 150, column 'b'"):
-        assert "-999" in fit(X, [frame, spoilt]).summary()
-    with pytest.warns(UserWarning, match="-999.0 at step 150, column 'b', far outside"):
-        fit(X, frame).predict(spoilt)
 
 
 def test_a_constant_channel_changes_no_score_and_no_state(waves):

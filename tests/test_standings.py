@@ -93,7 +93,7 @@ def test_a_final_fit_speaks_for_its_spectrum_but_not_for_its_shape():
         (entry(Wide(4), -0.5), True, True, True),
         (entry(Wide(4), -0.15), True, False, True),
         (entry(Wide(4), -0.05), False, False, True),
-        (entry(Wide(4), 0.05, geometry=-1), True, True, True),
+        (entry(Wide(4), 0.05, geometry=-1), False, True, True),
         (entry(Wide(4), 0.15, geometry=-3), False, True, False),
         (entry(Wide(4), geometry=-0.3), False, False, True),
         (entry(Wide(4), spectrum=0.15), False, False, True),
@@ -107,9 +107,32 @@ def test_hinges_must_earn_their_place(hinged, wins, matters, finalist):
     assert hinged in standings.finalists(3, hinges_asked=True)
 
 
+@pytest.mark.parametrize(
+    ("same_size", "hinged", "wins"),
+    [
+        pytest.param(2, entry(Small(2), 0.1, geometry=-1, misfit=-1), True, id="a cycle with fewer states"),
+        pytest.param(
+            0.1, entry(Small(2), 0.1, geometry=-4, misfit=-1), False, id="springs are linear at that size"
+        ),
+        pytest.param(2, entry(Small(2), 0.3, geometry=-1, misfit=-1), False, id="no tie"),
+        pytest.param(2, entry(Small(2), 0.1, misfit=-1), False, id="no shape"),
+        pytest.param(2, entry(Small(2), 0.1, geometry=-1, misfit=4), False, id="its run dies"),
+    ],
+)
+def test_a_tie_goes_to_the_model_with_fewer_states(same_size, hinged, wins):
+    harmonics = entry(Subspace(16, 64, 0.1), geometry=-3)
+    assert standings_of(harmonics, entry(LINEAR, same_size), hinged).hinges_win() == wins
+
+
+def test_a_final_answers_for_its_setback():
+    one = entry(Wide(4), misfit=0)
+    one.final = one.final._replace(setback=1.2)
+    assert one.marks.forecast == pytest.approx(1.2)
+
+
 @pytest.mark.parametrize(("error", "wins"), [(0, False), (-0.5, False), (-1.5, True)])
 def test_on_a_trend_hinges_must_predict_far_better(error, wins):
-    standings = standings_of(entry(LINEAR), entry(Wide(4), error, geometry=-3))
+    standings = standings_of(entry(Subspace(8, 8, 0.1)), entry(Wide(4), error, geometry=-3))
     assert standings.hinges_win()
     standings.drifting = True
     assert standings.hinges_win() == wins

@@ -145,6 +145,13 @@ def test_written_text_starts_no_formula_under_any_separator(folder, text, separa
         assert list(csv.reader(file))[1][1].replace("'", "") == text
 
 
+@given(st.text("=+-@;' a", min_size=1, max_size=6).map(lambda text: f"{text}ve".strip()))
+def test_written_names_and_labels_read_back_the_same(folder, text):
+    labels = [text, "other"] * 3
+    write_table(pd.DataFrame({"x": np.arange(6) / 2, text: labels}), path := folder / "written.csv")
+    assert read(path, {"x": "x", "label": text})["label"].tolist() == labels
+
+
 def test_parameters_are_taken_as_they_were_typed(folder):
     assert [parameters.flag(word, "labels") for word in ("false", "No", 0, "TRUE", True)] == [0, 0, 0, 1, 1]
     assert parameters.listed("[[no_x2, 1e-6]]") == [["no_x2", 1e-6]] and parameters.listed(4) == [4]

@@ -1,7 +1,8 @@
-"""The report's verdict, its evidence, and stopping it."""
+"""The verdict, its evidence, and stopping a report."""
 
 import re
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -9,34 +10,42 @@ import pytest
 from conftest import SHORT_EM
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import lfilter
+from scipy.stats import norm, ttest_1samp
 from scipy.stats import t as student
-from scipy.stats import ttest_1samp
 from sklearn.metrics import f1_score
 
-from mmplrnn import MMPLRNN, FitWarning, systems
-from mmplrnn._assessment import assess
+from mmplrnn import MMPLRNN, FitWarning, load, systems
+from mmplrnn._assessment import score_table
 from mmplrnn._backtest import (
+    Forecast,
     Lead,
     compare,
-    make_exam,
+    make_exams,
     model_forecasts,
     naive_forecasts,
     ridge_forecasts,
-    squared_errors,
+    scored,
+    truths,
 )
+from mmplrnn._checks import prepare
+from mmplrnn._diagnostics import RunsCompared
 from mmplrnn._fitting import search
-from mmplrnn._verdict import verdict
+from mmplrnn._fitting.em import Fold
+from mmplrnn._verdict import Subject, _simulating, judge
 from mmplrnn.report import write_report
 from mmplrnn.sweeps import sweep
 
 X = {"x": "gaussian"}
-SOUND = {"diverged": False, "problem": None, "mismatch": 0.4, "data_motion": 1.0, "strays": []}
-CLEAR, LUCKY = Lead(0.5, 1e-4, 1), Lead(0.5, 0.03, 1)
-NONLINEAR = "is evidence of nonlinear"
+USES = ["forecasting", "intervals", "filling gaps", "simulating", "analysing the dynamics"]
+UNKNOWN = "too little data to tell"
 
 
 def quick(families=X, n_latent=4, method=SHORT_EM):
     return MMPLRNN(families, n_latent, method, verbose=False)
+
+
+def linear(n_latent=2):
+    return MMPLRNN(X, n_latent, n_hidden=0, verbose=False)
 
 
 def report(model, data, folder, inputs=None):
@@ -44,38 +53,88 @@ def report(model, data, folder, inputs=None):
     return re.findall("<b>(.*?)</b>", page)[0], page
 
 
+def resonance(n_steps):
+    return lfilter([1], [1, -1.6, 0.8], np.random.default_rng(0).normal(size=n_steps))
+
+
+@pytest.fixture(scope="module")
+def resonant():
+    x = resonance(2000)
+    return linear().fit({"x": x}), x
+
+
+def test_the_figures_are_those_of_the_true_model():
+    """An AR(1) forecast is Gaussian, and the mean pinball loss of its quantile is the density there."""
+    x = lfilter([1], [1, -0.5], np.random.default_rng(1).normal(size=6000))
+    verdict = linear(1).fit({"x": x}).verdict_
+    spreads = np.sqrt(1 - 0.25 ** np.arange(1, 11))
+    loss = 2 * norm.pdf(norm.ppf(np.arange(1, 10) / 10)).mean() * spreads.mean()
+    assert verdict.loc["forecasting", ["figure", "baseline"]].tolist() == pytest.approx([loss, loss], rel=0.1)
+    assert verdict.loc["intervals", "figure"] == pytest.approx(0.9, abs=0.04)
+    assert verdict["answer"].to_dict() == dict(zip(USES, ["yes"] * 4 + ["no"]))
+
+
+def test_summary_warnings_report_and_file_show_one_record(waves, tmp_path):
+    data = {"x": waves[0]}
+    with pytest.warns(FitWarning) as caught:
+        fitted = linear(1).fit(data)
+    words, page = report(model := linear(1), data, tmp_path)
+    for other in (model, load(tmp_path / "model.npz")):
+        pd.testing.assert_frame_equal(other.verdict_, fitted.verdict_)
+    warned = [str(one.message) for one in caught]
+    assert fitted.verdict_.loc["forecasting", "answer"] == "no" and "Do not use it for: forecasting" in words
+    for use, (answer, _, _, evidence) in fitted.verdict_.iterrows():
+        assert f"{use}: {answer}. {evidence}" in fitted.summary()
+        assert re.search(rf"<td>{use}</td>\s*<td>{answer}</td>\s*<td>{re.escape(evidence)}</td>", page)
+        assert (f"Do not use this fit for {use}. {evidence}" in warned) == (
+            answer == "no" and use != USES[-1]
+        )
+
+
 @pytest.mark.parametrize(
-    ("found", "leads", "pattern"),
+    ("change", "failed"),
     [
-        ({}, {}, f"^You can trust.*{NONLINEAR}"),
-        ({"diverged": True, "problem": "It diverges."}, {}, "^Do not trust this fit. It diverges"),
-        ({}, {"naive": LUCKY}, "^Do not trust.*naive"),
-        ({}, {"naive": Lead(0.99, 1e-9, 1)}, "^Do not trust.*naive"),
-        ({}, {"linear": Lead(1.2, 1, 0.01)}, "^Do not trust.*ridge regression.*1.20"),
-        ({}, {"linear model": Lead(1.6, 1, 0.5)}, "^Do not trust.*a linear model"),
-        ({}, {"linear": Lead(1.2, 1, 0.2)}, "^You can trust.*as well or better.*no evidence"),
-        ({}, {"linear": Lead(1.05, 1, 0.001)}, "^You can trust.*as well or better.*no evidence"),
-        ({}, {"linear model": Lead(0.5, 0.01, 1)}, "^You can trust.*may be chance.*no evidence"),
-        ({}, {"linear": Lead(0.97, 1e-9, 1)}, "no evidence"),
-        ({"problem": "It collapses."}, {}, "^Trust.*short forecasts only. It collapses"),
-        ({"mismatch": 3}, {}, "^Trust.*only.*does not cover"),
-        ({"mismatch": 3, "data_motion": 0.1}, {}, "^You can trust"),
-        ({"strays": ["It has -999."]}, {}, "It has -999.$"),
+        pytest.param(lambda one: one, set(), id="unchanged"),
+        pytest.param(
+            lambda one: one.replace(Sigma=one.Sigma / 16), {"intervals", "simulating"}, id="too sure"
+        ),
+        pytest.param(lambda one: one.replace(A=-one.A), {"forecasting", "simulating"}, id="another rhythm"),
     ],
 )
-def test_each_piece_of_evidence_changes_the_verdict(found, leads, pattern):
-    leads = dict.fromkeys(["naive", "linear", "linear model"], CLEAR) | leads
-    assert re.search(pattern, verdict(SOUND | found, False, {key: [one, one] for key, one in leads.items()}))
+def test_the_returned_model_is_judged_however_well_its_siblings_did(resonant, change, failed):
+    model, x = resonant
+    sound, trials = model._model(), prepare(X, {"x": x}, None)[2]
+    returned = Subject(replace(sound, dynamics=change(sound.dynamics)), trials, model.states_[:1])
+    found, _ = judge(model.diagnostics_, [returned], [Fold(sound, trials, np.arange(2000) >= 1200)])
+    rejected = {one["use"] for one in found["verdict"][:4] if one["answer"] == "no"}
+    assert rejected >= failed and bool(rejected) == bool(failed)
 
 
-def test_verdicts_on_too_little_and_on_linear_models():
-    assert "untested" in verdict(SOUND, False, {})
-    leads = {"naive": [CLEAR], "linear": [CLEAR]}
-    assert "It is linear" in verdict(SOUND, True, leads) and NONLINEAR not in verdict(SOUND, False, leads)
+def test_a_run_that_has_died_is_not_said_to_move(resonant):
+    answer, figure, baseline, evidence = resonant[0].verdict_.loc[USES[-1]]
+    assert answer == "no" and figure < 0.01 and baseline > 0.8 and "dies away" in evidence
 
 
-def test_a_lead_one_step_ahead_is_enough():
-    assert "It is linear" in verdict(SOUND, True, {"naive": [CLEAR, Lead(1, 1, 1)]})
+@pytest.mark.parametrize(
+    ("change", "answer"),
+    [
+        ({}, "yes"),
+        ({"spectrum": 0.3}, "no"),
+        ({"spread": 5}, "no"),
+        ({"spread": 0.5}, "no"),
+        ({"noisy": 25}, "no"),
+        ({"noisy": None}, "no"),
+        ({"spread": 1.5, "halves_spread": 1.8}, UNKNOWN),
+    ],
+)
+def test_spectrum_spread_and_period_count_toward_simulating(change, answer):
+    assert (
+        _simulating(RunsCompared(0.1, 0.1, 1, 1.1, 20, 21, 20)._replace(**change), True)["answer"] == answer
+    )
+
+
+def test_a_few_dozen_steps_earn_no_yes_for_forecasts():
+    assert linear().fit({"x": resonance(35)}).verdict_.loc["forecasting", "answer"] != "yes"
 
 
 def test_equal_forecasters_seldom_differ_beyond_chance():
@@ -125,23 +184,31 @@ def test_leads_from_few_or_identical_errors():
     assert leads_of(np.full(20, 1e100), np.ones(20))[0][1:] == (1, 0)
 
 
+def exam_of(model, data):
+    return make_exams([Fold(model._model(), model._trials(data, None), np.arange(300) >= 240)], 10, 30)[0]
+
+
 @pytest.mark.parametrize("overflow", [np.inf, np.nan])
 def test_a_forecast_that_overflows_counts_against_its_model(model, cycle, overflow):
-    exam = make_exam(model._trials({"x": cycle.observed}, None), 240)
-    perfect = cycle.observed[exam.steps]
+    exam = exam_of(model, {"x": cycle.observed})
+    perfect, truth = cycle.observed[exam.steps], truths(exam)
     perfect[:, ::4] = overflow
     own, naive = (
-        squared_errors(model, exam, one) for one in ({"x": perfect}, naive_forecasts(model, exam, ["x"]))
+        scored(exam, truth, one).losses for one in ({"x": Forecast(perfect)}, naive_forecasts(exam, truth))
     )
     assert all(lead.ratio > 1000 for lead in compare(own, naive))
 
 
-def test_no_forecaster_in_a_backtest_reads_ahead(model, cycle, side):
+@pytest.mark.parametrize("hinges", [True, False])
+def test_no_forecaster_in_a_backtest_reads_ahead(model, cycle, hinges):
+    model = model if hinges else linear().fit({"x": cycle.observed})
+
     def forecasts(x):
-        exam = make_exam(model._trials({"x": x, "side": side}, None), 240)
+        exam = exam_of(model, {"x": x})
         early = exam._replace(origins=exam.origins[exam.origins < 260])
-        rivals = [forecaster(model, early, ["x"]) for forecaster in (naive_forecasts, ridge_forecasts)]
-        return [model_forecasts(model, early, ["x"])[0], *rivals]
+        return [
+            one(early, truths(early))["x"][:2] for one in (model_forecasts, naive_forecasts, ridge_forecasts)
+        ]
 
     np.testing.assert_equal(
         forecasts(cycle.observed), forecasts(cycle.observed + (np.arange(300) >= 260)[:, None])
@@ -149,23 +216,21 @@ def test_no_forecaster_in_a_backtest_reads_ahead(model, cycle, side):
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_white_noise_is_not_trusted_even_if_its_labels_can_be_read(seed, tmp_path):
+def test_white_noise_is_not_trusted_even_if_its_labels_can_be_read(seed):
     x = np.random.default_rng(seed).normal(size=(200, 2))
-    model = quick({"x": "gaussian", "sign": "categorical"})
-    assert report(model, {"x": x, "sign": x[:, 0] > 0}, tmp_path)[0].startswith("Do not trust")
+    model = quick({"x": "gaussian", "sign": "categorical"}, 15).fit({"x": x, "sign": x[:, 0] > 0})
+    assert "yes" not in model.verdict_.loc[[USES[0], USES[-1]], "answer"].tolist()
 
 
-def test_counts_of_filtered_noise_are_not_called_nonlinear(tmp_path):
+def test_counts_of_filtered_noise_have_no_dynamics_to_analyse():
     rng = np.random.default_rng(0)
     rates = np.exp(1 + 0.3 * lfilter([1], [1, -0.95], rng.normal(size=(800, 1)), axis=0) @ [[1, -1, 0.5]])
-    words, page = report(quick({"n": "poisson"}), {"n": rng.poisson(rates)}, tmp_path)
-    assert "no evidence of nonlinear" in words and "<th>linear model</th>" in page
+    assert quick({"n": "poisson"}).fit({"n": rng.poisson(rates)}).verdict_.loc[USES[-1], "answer"] != "yes"
 
 
-def test_a_good_lorenz_fit_is_trusted_and_a_poor_one_loses_to_a_linear_baseline(waves, tmp_path):
-    words = report(MMPLRNN(X, 15, verbose=False), {"x": systems.lorenz(seed=500).observed}, tmp_path)[0]
-    assert words.startswith("You can trust") and NONLINEAR in words
-    assert re.match("Do not trust.*linear baseline", report(quick(n_latent=1), {"x": waves[0]}, tmp_path)[0])
+def test_a_good_lorenz_fit_serves_every_use_and_its_report_holds_data_out(tmp_path):
+    words, page = report(MMPLRNN(X, 15, verbose=False), {"x": systems.lorenz(seed=500).observed}, tmp_path)
+    assert words == f"Use this fit for: {', '.join(USES)}." and "forecasts of held-out data" in page
 
 
 def test_ordinal_channels_are_scored_as_their_rivals_are(cycle):
@@ -173,9 +238,10 @@ def test_ordinal_channels_are_scored_as_their_rivals_are(cycle):
     dull[:3] = 0, 1, 0
     commonest = [np.bincount(easy[:240]).argmax(), 2]
     naive = f1_score(np.r_[easy[240:], dull[240:]], np.repeat(commonest, 60), average="weighted")
+    model = quick({"x": "gaussian", "r": "ordinal"})
     rows = [
-        assess(quick({"x": "gaussian", "r": "ordinal"}), {"x": cycle.observed, "r": np.c_[order]}, None, [4])
-        .scores.query("measure.str.startswith('F1')")[["model", "naive", "linear"]]
+        score_table(model._fit({"x": cycle.observed, "r": np.c_[order]}, None, None, hold_out=True))
+        .query("measure.str.startswith('F1')")[["model", "naive", "linear"]]
         .to_numpy()[0]
         for order in ((easy, dull), (dull, easy))
     ]
@@ -190,7 +256,7 @@ def test_a_slow_modality_is_scored_at_its_own_steps(cycle, every, tmp_path):
     page = report(quick(dict.fromkeys(["fast", "slow"], "gaussian")), {"fast": fast, "slow": slow}, tmp_path)[
         1
     ]
-    assert "<td>slow</td>" in page.partition("Held-out scores")[2]
+    assert "<td>slow</td>" in page.partition("Scores of each modality")[2]
     assert pd.read_csv(tmp_path / "predictions.csv")["step"].tolist() == [*range(50), *range(52, 300)]
 
 
@@ -198,29 +264,26 @@ def test_a_modality_that_never_changes_spoils_no_report(cycle, tmp_path):
     data = {"x": cycle.observed, "silent": np.zeros(300), "stage": np.where(np.arange(300) < 280, "a", "b")}
     model = MMPLRNN(X | {"silent": "poisson", "stage": "categorical"}, "auto", n_hidden=0, verbose=False)
     words, page = report(model, data, tmp_path)
-    assert words.startswith("Trust") and "forecast error of silent" not in page
+    assert "filling gaps" in words and "forecast error of silent" not in page
 
 
 def test_labels_alone_are_tested_by_forecasts(side, tmp_path):
-    words, page = report(quick({"side": "categorical"}), {"side": side}, tmp_path)
-    assert "untested" not in words and "forecast error 10 ahead" in page
+    _, page = report(model := quick({"side": "categorical"}), {"side": side}, tmp_path)
+    assert model.verdict_.loc["forecasting", "figure"] > 0 and "forecast error 1 ahead" in page
 
 
-def test_driven_dynamics_are_analysed_at_the_mean_input(heated, tmp_path, monkeypatch):
-    from mmplrnn import analysis
-
-    found, original = [], analysis.fixed_points
-    monkeypatch.setattr(analysis, "fixed_points", lambda *given: found.append(original(*given)) or found[-1])
+def test_the_report_says_at_which_inputs_it_analyses(heated, tmp_path):
     x, _, inputs = heated
-    model = MMPLRNN(X, 1, n_hidden=0, verbose=False)
-    words, page = report(model, {"x": x}, tmp_path, pd.DataFrame(inputs + [293, 0], columns=["heat", "fan"]))
-    assert "constant at their mean (heat = 29" in page and words.startswith("Trust")
-    assert model.decode(found[0][0].points)["x"][0] == pytest.approx(x.mean(), abs=0.2)
+    words, page = report(
+        linear(1), {"x": x}, tmp_path, pd.DataFrame(inputs + [293, 0], columns=["heat", "fan"])
+    )
+    assert "constant at typical values (heat = 29" in page and "filling gaps" in words.partition(".")[0]
 
 
-def test_a_stray_reaches_the_verdict(waves, tmp_path):
+def test_an_outlier_is_reported_beside_the_verdict(waves, tmp_path):
     with pytest.warns(FitWarning, match="step 330"):
-        assert "-999" in report(quick(), {"x": np.r_[waves[0][:, 0], -999]}, tmp_path)[0]
+        page = report(quick(), {"x": np.r_[waves[0][:, 0], -999]}, tmp_path)[1]
+    assert "-999" in page.partition("What was read")[0]
 
 
 def stop_fits_of(n_steps, error, monkeypatch):
@@ -237,12 +300,13 @@ def stop_fits_of(n_steps, error, monkeypatch):
 @pytest.mark.parametrize("action", ["ignore", "error"])
 @pytest.mark.parametrize("n_steps", [240, 300])
 def test_ctrl_c_stops_a_report_and_leaves_the_old_one(cycle, n_steps, action, tmp_path, monkeypatch):
-    (tmp_path / "model.npz").write_text("old")
+    write_report(linear(), {"x": cycle.observed[:80]}, tmp_path)
+    old = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
     stop_fits_of(n_steps, KeyboardInterrupt, monkeypatch)
     with warnings.catch_warnings(), pytest.raises(KeyboardInterrupt):
         warnings.simplefilter(action, FitWarning)
         write_report(quick(), {"x": cycle.observed}, tmp_path)
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"model.npz": "old"}
+    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == old
 
 
 def test_half_a_fit_is_never_stored_by_a_sweep(cycle, tmp_path, monkeypatch):

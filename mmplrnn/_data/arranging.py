@@ -8,7 +8,7 @@ __all__ = ['FEW_ROWS', 'Groups', 'grouped', 'by_trial', 'in_natural_order', 'gap
 
 # %% ../../nbs/internals/04s_arranging.ipynb #a4064f46
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -22,10 +22,11 @@ from .times import ROUNDING, SAMPLE, Clock, counting_unit, ticks, usual_step
 
 # %% ../../nbs/internals/04s_arranging.ipynb #68ea44c3
 class Groups(NamedTuple):
-    """Each row's `codes`, which count the different `names` from 0."""
+    """Each row's `codes`, which count the different `names` from 0. A name from several columns has its `outer` part."""
 
     codes: np.ndarray
     names: list[str]
+    outer: Mapping[str, str] = {}
 
 
 def grouped(found: Found, columns: object, role: str) -> Groups | None:
@@ -37,7 +38,8 @@ def grouped(found: Found, columns: object, role: str) -> Groups | None:
             raise ValueError(f"The {role} column {name!r} is empty at {place}. Fill it in on every row.")
     if len(keys) > 1:
         codes, combinations = pd.MultiIndex.from_arrays(list(keys.values())).factorize()
-        return Groups(codes, [" ".join(map(str, one)) for one in combinations])
+        names = [" ".join(map(str, one)) for one in combinations]
+        return Groups(codes, names, {name: str(one[0]) for name, one in zip(names, combinations)})
     return next((Groups(key.codes, list(map(str, key.categories))) for key in keys.values()), None)
 
 

@@ -19,6 +19,7 @@ from .request import Column, Found, Request
 from .rows import Row
 from .spelling import NO_LABEL, NO_NUMBER, DecimalClues, absent_marks, number, numeric_marks
 from .tables import Table
+from .writing import unguarded
 
 # %% ../../nbs/internals/04i_cells.ipynb #113cd0ea
 class Numbers:
@@ -75,7 +76,7 @@ class Labels:
     def _code(self, label: str) -> int:
         if label.lower() in self.absent or (self.marks and number(label, ".") in self.marks):
             return -1
-        return self.known.setdefault(label, len(self.known))
+        return self.known.setdefault(unguarded(label), len(self.known))
 
     def add(self, cells: Row | np.ndarray) -> None:
         places, different = pd.factorize(np.array(list(map(str, cells)), dtype=object))

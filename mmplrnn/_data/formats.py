@@ -43,6 +43,7 @@ Result = tuple[list[Piece], list[str]]  # the trials, and sentences on how they 
 def _arranged(found: Found, request: Request, source: str) -> Result:
     """Rows as trials of even steps."""
     found, trials = true_times(found, request), grouped(found, request.trial, "trial")
+    outer = trials.outer if trials else {}
     spread: Mapping[Column, Sequence[object]] = {}
     if channels := grouped(found, request.pivot, "pivot"):
         found, trials, spread = pivoted(found, trials, channels)
@@ -61,7 +62,8 @@ def _arranged(found: Found, request: Request, source: str) -> Result:
         notes = []
     names: Sequence[str | None] = trials.names if trials else [None]
     return [
-        one._replace(name=name, channels={**one.channels, **spread}) for one, name in zip(pieces, names)
+        one._replace(name=name, channels={**one.channels, **spread}, outer=outer.get(name or ""))
+        for one, name in zip(pieces, names)
     ], notes
 
 

@@ -8,7 +8,7 @@ __all__ = ['MOSTLY_GAPS', 'Rows', 'Habits', 'Gathered', 'ordered_inputs', 'gathe
 # %% ../../nbs/internals/03d_gathering.ipynb #52924355
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -52,10 +52,15 @@ class Habits(NamedTuple):
 
 @dataclass(frozen=True)
 class Gathered(Trials):
-    """Trials that remember the user's `rows`, and the `habits` of the data."""
+    """Trials that remember the user's `rows`, and the `habits` of the data.
+
+    If outliers were taken out, there are `notes` on them, and the values are also kept `as_given`.
+    """
 
     rows: tuple[Rows, ...] = ()
     habits: Habits = Habits()
+    notes: tuple[str, ...] = ()
+    as_given: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def at_rows(self, array: np.ndarray) -> list[np.ndarray]:
         """For each trial, the entries of `array` (T, ...) at the rows that were given."""

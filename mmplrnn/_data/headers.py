@@ -17,6 +17,7 @@ from itertools import islice
 from .request import Request
 from .rows import Reading, Row, Unreadable
 from .spelling import absent_marks, is_value, is_word, plain_name
+from .writing import unguarded
 
 # %% ../../nbs/internals/04e_headers.ipynb #fcb97d70
 HEAD = 200  # lines in which the header must lie
@@ -93,7 +94,7 @@ class Head:
         return sum(map(is_value, cells)) >= max(sum(map(is_word, cells)), 1)
 
     def names(self, number: int) -> list[str]:
-        return _uncommented(self.rows[number], self.reading.delimiter, self.width)
+        return list(map(unguarded, _uncommented(self.rows[number], self.reading.delimiter, self.width)))
 
     def below(self, number: int) -> list[Row]:
         rows = (row for row in self.rows[number + 1 :] if not is_comment(row, self.width))

@@ -61,7 +61,9 @@ def _modalities(piece: Piece, request: Request, output: str) -> dict[str, Values
         )
         if output == "pandas":
             trial[name] = table = as_pandas(trial[name], times, _channel_names(piece, columns), columns[0])
-            table.attrs = {} if piece.name is None else {"trial": piece.name}
+            table.attrs = {
+                key: one for key, one in (("trial", piece.name), ("outer", piece.outer)) if one is not None
+            }
     return trial
 
 

@@ -106,9 +106,13 @@ class Found(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """One trial: each column's `values` (T, ...), a way to get the `times`, and the `channels` of wide columns."""
+    """One trial: each column's `values` (T, ...), a way to get the `times`, and the `channels` of wide columns.
+
+    If several columns make up its `name`, `outer` is the value of the first.
+    """
 
     values: dict[Column, np.ndarray]
     times: Callable[[], pd.Index] | None = None
     name: str | None = None
     channels: Mapping[Column, Sequence[object]] = {}
+    outer: str | None = None

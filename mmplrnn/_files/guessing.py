@@ -49,6 +49,7 @@ class Wishes:
     inputs: Sequence[str] = ()
     ignored: Sequence[str] = ()
     levels: dict[str, list[object]] = field(default_factory=dict)
+    group: str | None = None
     options: dict[str, object] = field(default_factory=dict)
 
     @property
@@ -135,6 +136,17 @@ class Survey:
         if plain_name(self.options.get("time")) == "onset" and not {"end", "events"} & self.options.keys():
             self._guess("duration", next((name for name in free if plain_name(name) == "duration"), None))
 
+    def split_by(self, typed: str) -> Column:
+        """Make the one column that is meant the first of those that tell trials apart."""
+        if len(columns := meant([typed], self.names)) > 1:
+            raise ValueError(
+                f"{typed!r} means several columns, and groups are told apart by one. Name that one."
+            )
+        self.options["trial"] = _one_or_all(
+            list(dict.fromkeys([*columns, *listed(self.options.get("trial"))]))
+        )
+        return columns[0]
+
     def columns(self, names: Sequence[Column]) -> dict[Column, np.ndarray]:
         if isinstance(self.format, Streams) and "step" not in self.options:
             self._guess(
@@ -186,6 +198,7 @@ class Proposal:
                     "NUMBER" if key in ("step", "rate") else "COLUMN" + "|none" * (key in ("time", "trial"))
                 )
                 rows.append((key, words + " (guessed)" * (key in self.survey.guessed), f"--{key} {other}"))
+        rows += [("group", str(plan.group), "--group COLUMN")] * (plan.group is not None)
         rows.append(("inputs", brief(list(plan.inputs)) or "none", "--input COLUMN"))
         for name, chosen in plan.columns.items():
             columns = f": {brief(list(listed(chosen)))}" * (chosen != name)
@@ -258,6 +271,7 @@ def propose(path: Path, wishes: Wishes) -> Proposal:
     taken = [*grouped, *meant([*wishes.inputs, *wishes.ignored], names)]
     if not isinstance(survey.format, Streams):
         survey.guess_keys([*taken, *told])
+    group = survey.split_by(wishes.group) if wishes.group else None
     free = [name for name in (told if groups else names) if name not in [*taken, *survey.keys]]
     if survey.options.get("events") and not (free or groups):
         free = listed(survey.options.get("time"))
@@ -276,4 +290,5 @@ def propose(path: Path, wishes: Wishes) -> Proposal:
         )
         left_out |= dict.fromkeys(others, "another length; --time-axis and --trial-axis may change that")
     plan, reasons = _planned(groups, values, wishes, survey)
+    plan.group = group
     return Proposal(plan, survey, reasons, left_out)

@@ -6,9 +6,11 @@
 __all__ = ['Choices', 'fit_command', 'check_data', 'fit_file', 'forecast_file']
 
 # %% ../../nbs/internals/67n_jobs.ipynb #d1c9f442
+import csv
 import hashlib
 import shlex
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,14 +19,15 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
-from .._checks import prepare
 from .._data.request import Column, Columns, listed
 from .._data.spelling import number, plain_name
 from .._data.writing import check_writable, write_table
 from .._estimator import MMPLRNN, load
 from .guessing import Survey
 from .plans import Loaded, Plan, spelt
-from .._report.tables import column_names, forecast_table, outlooks
+from .._fitted import Label
+from .._grouping import prepare_groups
+from .._report.tables import by_group, column_names, forecast_table, held_inputs, outlooks
 from ..decoders import Ordinal
 
 # %% ../../nbs/internals/67n_jobs.ipynb #606ca1e9
@@ -34,7 +37,7 @@ class Choices:
 
     n_latent: int | str | list[int] = "auto"
     n_hidden: int | None = None
-    method: str = "em"
+    method: str = "auto"
     seed: int = 0
     jobs: int = 1
     steps: int | None = None
@@ -69,7 +72,7 @@ def _decoders(plan: Plan, loaded: Loaded) -> dict[str, str | Ordinal]:
 
 def check_data(plan: Plan, loaded: Loaded) -> None:
     """Refuse now what a fit would refuse."""
-    prepare(_decoders(plan, loaded), loaded.trials, loaded.inputs)
+    prepare_groups(_decoders(plan, loaded), loaded.trials, loaded.inputs, plan.groups(loaded))
 
 
 def _names(loaded: Loaded) -> dict[str, object]:
@@ -134,6 +137,7 @@ def fit_file(
         names,
         choices.steps,
         asdict(plan),
+        plan.groups(loaded),
     )
 
 # %% ../../nbs/internals/67n_jobs.ipynb #121ec332
@@ -149,8 +153,16 @@ def _plan_for(model: MMPLRNN, path: Path, options: dict[str, object], inputs: Se
     plan = _plan_of(model)
     survey = Survey(path, plan.options | options)
     present = set(map(plain_name, survey.names))
-    if "trial" not in options and not present >= set(map(plain_name, listed(plan.options.get("trial")))):
-        survey.options["trial"] = None
+    if "trial" not in options:
+        survey.options["trial"] = [
+            one
+            for one in listed(plan.options.get("trial"))
+            if isinstance(one, int) or plain_name(one) in present
+        ]
+    if plan.group is not None and (isinstance(plan.group, int) or plain_name(plan.group) in present):
+        survey.split_by(str(plan.group))
+    else:
+        plan.group = None
     if not model._source and model._habits.clock:
         survey.guess_keys([one for chosen in plan.columns.values() for one in listed(chosen)])
     is_there = lambda one: isinstance(one, int) or "[" in one or plain_name(one) in present  # noqa: E731
@@ -190,6 +202,34 @@ def _with_all_channels(model: MMPLRNN, plan: Plan, loaded: Loaded) -> None:
                 )
 
 
+def _check_is_forecast(target: Path) -> None:
+    """Refuse to replace a file, unless it is a table of forecasts and nothing else."""
+    if not target.exists():
+        return
+    with open(target, encoding="utf-8-sig", errors="replace", newline="") as file, suppress(csv.Error):
+        rows = csv.reader(file)
+        header = next(rows, [])
+        ours = [name.rstrip("_") for name in header[:2] + header[-1:]] == ["trial", "step", "in_sample"]
+        if ours and all(len(row) == len(header) and row[-1] == "False" for row in rows):
+            return
+    raise FileExistsError(
+        f"The forecast would overwrite {target}, which holds something else. Choose another file."
+    )
+
+
+def _label(model: MMPLRNN, typed: str) -> Label:
+    return next((one for one in model.groups_ if str(one) == typed), typed)
+
+
+def _groups(model: MMPLRNN, plan: Plan, loaded: Loaded, group: str | None) -> list[Label] | None:
+    typed = plan.groups(loaded) if group is None else [group] * len(loaded.trials)
+    if typed is None and model.groups_:
+        raise ValueError(
+            f"The model has the groups {model.groups_}. Say whose data these are with --group LABEL."
+        )
+    return None if typed is None else [_label(model, one) for one in typed]
+
+
 def forecast_file(
     model_path: Path,
     path: Path,
@@ -198,12 +238,17 @@ def forecast_file(
     options: dict[str, object],
     inputs: Sequence[str],
     future: Path | bool,
+    group: str | None = None,
 ) -> list[str]:
     """Write what follows the data in a file, and return notes. `future` is a file of inputs, or whether to hold them."""
     _spare([target], [model_path, path, *([future] if isinstance(future, Path) else [])])
     check_writable([target])
+    _check_is_forecast(target)
     model = load(model_path)
-    plan = _plan_for(model, path, options, inputs)
+    if group is not None and not model.groups_:
+        raise ValueError("The model has no groups, so leave out --group.")
+    reader = model._for(next(iter(model.groups_), None) if group is None else _label(model, group))
+    plan = _plan_for(reader, path, options, inputs)
     if bool(plan.inputs) != bool(future):
         raise ValueError(
             f"The model is driven by {plan.inputs}. Give what they will be with --future-inputs FILE, or use --hold-inputs."
@@ -211,14 +256,20 @@ def forecast_file(
             else "The model has no inputs, so leave out --future-inputs and --hold-inputs."
         )
     loaded = plan.load(path)
-    _with_all_channels(model, plan, loaded)
-    trials = model._trials(loaded.trials, loaded.inputs)
-    drives = [np.tile(own[-1], (n_steps, 1)) for own in trials.split(trials.inputs)]
-    if isinstance(future, Path):
-        drives = model._future_inputs([_future_table(future, plan, n_steps)] * len(drives), n_steps, trials)
-    names = column_names(model, _names(loaded))
-    write_table(forecast_table(model, trials, list(outlooks(model, trials, drives)), drives, names), target)
-    absent = [name for name in model.decoders_ if name not in plan.columns]
+    groups = _groups(model, plan, loaded, group)
+    if group is not None and set(plan.groups(loaded) or [group]) != {group}:
+        raise ValueError(f"The column {plan.group!r} names other groups than {group!r}. Leave out --group.")
+    _with_all_channels(reader, plan, loaded)
+    tables = []
+    for part in by_group(model, loaded.trials, loaded.inputs, groups):
+        _, own, trials, _ = part
+        drives = held_inputs(trials, n_steps)
+        if isinstance(future, Path):
+            drives = own._future_inputs([_future_table(future, plan, n_steps)] * len(drives), n_steps, trials)
+        futures = list(outlooks(own, trials, drives))
+        tables.append(forecast_table(part, futures, drives, column_names(own, _names(loaded))))
+    write_table(pd.concat(tables), target)
+    absent = [name for name in reader.decoders_ if name not in plan.columns]
     return loaded.notes + [
-        f"{path.name} lacks {', '.join(absent)}, so the forecast starts from the rest."
+        f"{path.name} lacks {', '.join(map(repr, absent))}, so the forecast starts from the rest."
     ] * bool(absent)

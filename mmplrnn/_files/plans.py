@@ -59,13 +59,22 @@ class Loaded(NamedTuple):
 # %% ../../nbs/internals/67j_plans.ipynb #a9a8473d
 @dataclass
 class Plan:
-    """Each modality's `columns` and family, the `inputs`, the `levels` of ordinal words, and the `options` of `read`."""
+    """Each modality's `columns` and family, the `inputs`, the `levels` of ordinal words, and the `options` of `read`.
+
+    The `group` column, if any, is the first of those that tell trials apart.
+    """
 
     columns: dict[str, Columns]
     families: dict[str, str]
     inputs: list[Column] = field(default_factory=list)
     levels: dict[str, list[object]] = field(default_factory=dict)
     options: dict[str, object] = field(default_factory=dict)
+    group: Column | None = None
+
+    def groups(self, loaded: Loaded) -> list[str] | None:
+        """The group of each trial that was `loaded`."""
+        marks = [next(iter(trial.values())).attrs for trial in loaded.trials]
+        return None if self.group is None else [one.get("outer", one["trial"]) for one in marks]
 
     def _columns_of(self, families: Sequence[str]) -> list[Column]:
         return [
@@ -115,7 +124,7 @@ class Plan:
         yield from spelt(
             {"levels": [f"{name}={','.join(map(str, order))}" for name, order in self.levels.items()]}
         )
-        yield from spelt({"input": self.inputs})
+        yield from spelt({"input": self.inputs, "group": self.group})
 
 # %% ../../nbs/internals/67j_plans.ipynb #24481e83
 _OPPOSITES = {"day_first": "--month-first", "header": "--no-header", "row_names": "--no-row-names"}

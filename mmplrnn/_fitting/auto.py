@@ -18,11 +18,11 @@ import numpy as np
 
 from .._data.trials import Trials
 from .autoregression import MOST_STATES, Autoregression
-from .em import Fit, Size, attempt_all
+from .em import Fit, Fold, Size, attempt_all
 from .embedding import Survey, survey
-from .finishing import blends, bounded, finished
+from .finishing import Final, Tested, as_tested, blends, bounded, finished, some_restarts
 from .law import ASTRAY, find_law, quick_model, run_mismatch
-from .linear import Damped, Smoothed, shortlist, stock_rival
+from .linear import Damped, Smoothed, Subspace, shortlist, stock_rival
 from .refinement import MOST_STEPS, Estimate, Recipe, smoothed_states
 from .selection import N_FOLDS, Yardstick, cross_modal_error, drifts, forecast_error, held_out
 from .small import Polynomial, Small
@@ -81,11 +81,14 @@ def _try(
     recipe: Recipe, survey: Survey, size: Size, yardstick: Yardstick, fold: int, rng: np.random.Generator
 ) -> Result:
     held = held_out(survey, fold)
-    estimate = bounded(recipe.fit(survey.take(np.flatnonzero(~held)), rng), size)
+    training = survey.take(np.flatnonzero(~held))
+    if not training.leading:
+        raise np.linalg.LinAlgError("Nothing happens outside this fold.")
+    estimate = bounded(recipe.fit(training, rng), size)
     if size.n_latent not in (None, estimate.model.dynamics.n_latent):
         raise np.linalg.LinAlgError("The data have too low a rank for this recipe to give that many states.")
     errors = forecast_error(estimate.model, survey, held), cross_modal_error(estimate.model, survey, held)
-    return Result(estimate, Marks(*errors, yardstick.compare(estimate, held=held)))
+    return Result(estimate, Marks(*errors, yardstick.compare(estimate, held=held)), fold)
 
 # %% ../../nbs/43_auto.ipynb #cb44b47f
 ENOUGH_HORIZONS = 25  # in the held-out steps, beyond which another fold is not worth its cost
@@ -136,28 +139,59 @@ class _Entries:
             for one in self.standings.entries
         ]
 
+    def as_fit(self, winner: Entry) -> Fit:
+        """The `winner`'s model with its record, but without its states."""
+        model, trials = winner.best.model, self.survey.trials
+        return Fit(
+            model,
+            np.zeros((0, model.dynamics.n_latent)),
+            candidates=self.table(winner),
+            folds=[
+                Fold(one.estimate.model, trials, held_out(self.survey, one.fold)) for one in winner.results
+            ],
+            restarts=[one.model.dynamics for one in winner.restarts],
+        )
+
     def first_round(self, recipes: list[Recipe]) -> Iterator[float]:
         for number, (results, recipe) in enumerate(zip(self._results(recipes, 0), recipes), 1):
             self.standings.entries += [Entry(recipe, results)] if results else []
             yield number / len(recipes)
 
     def finish(self, finalists: list[Entry]) -> Iterator[float]:
-        """Give each of the `finalists` its fit to all the data."""
+        """Give each of the `finalists` its fit to all the data, or else leave it the fit that was tested."""
         for place, entry in enumerate(finalists):
             try:
                 tasks = entry.recipe.final_tasks(self.survey, entry.best, self.rng)
             except (FloatingPointError, np.linalg.LinAlgError):
-                continue  # it keeps its quick fit, and ranks behind those that finish
+                tasks = []
             members: list[Estimate] = []
             for number, fits in enumerate(attempt_all(tasks, self.n_jobs), 1):
                 members += fits or []
                 yield (place + number / (len(tasks) + 1)) / len(finalists)
-            if members:
-                mixed = blends(members, entry.recipe.n_blended(self.survey), self.settings.n_blends, self.rng)
-                variants = [bounded(one, self.size) for one in mixed]
-                entry.final = finished(
-                    variants, self.survey, self.yardstick, self.standings.margin, self.n_jobs
-                )
+            mixed = members and blends(
+                members, entry.recipe.n_blended(self.survey), self.settings.n_blends, self.rng
+            )
+            entry.final = self._retested(entry, [bounded(one, self.size) for one in mixed]) or self._undone(
+                entry
+            )
+            entry.restarts = [bounded(one, self.size) for one in some_restarts(members)]
+
+    def _retested(self, entry: Entry, variants: list[Estimate]) -> Final | None:
+        if not variants:
+            return None
+        first = entry.results[0]
+        tested = Tested(held_out(self.survey, first.fold), first.marks.forecast, entry.marks.likeness)
+        return finished(
+            variants, self.survey, self.yardstick, self.standings.margin, self.n_jobs, tested=tested
+        )
+
+    def _undone(self, entry: Entry) -> Final:
+        """The best of the fits that were tested. Its noise is set only if that passes the test."""
+        best = min(entry.results, key=lambda one: one.marks.likeness.cost)
+        final = self._retested(entry, [best.estimate]) or as_tested(
+            best.estimate, best.marks.likeness, self.yardstick
+        )
+        return final._replace(refitted=False)
 
 # %% ../../nbs/43_auto.ipynb #12ade435
 SCARCE = 15_000  # steps times channels; with more, free hinges do as well as a polynomial, and sooner
@@ -179,7 +213,7 @@ class Contest(_Entries):
     def settled(self) -> bool:
         """Whether the heat has left no doubt."""
         leader = self.standings.clear_leader()
-        return bool(leader and leader.final and run_mismatch(leader.best) < ASTRAY)
+        return bool(leader and leader.final and leader.final.refitted and run_mismatch(leader.best) < ASTRAY)
 
     def polynomials(self) -> Iterator[float]:
         sizes = [one.recipe.size for one in self.standings.entries if isinstance(one.recipe, Small)]
@@ -197,11 +231,23 @@ class Contest(_Entries):
                 for _ in self.first_round([replace(one.recipe, size=size + 1) for one in growing]):
                     yield number / len(sizes)
 
+    def _same_sizes(self, hinged: list[Entry]) -> list[Entry]:
+        """Linear entries with as few states as the `hinged` ones, where the best linear one has more."""
+        linear = self.standings.linear()
+        subspaces = [one.recipe for one in linear if isinstance(one.recipe, Subspace)]
+        if not subspaces or self.size.n_hidden:
+            return []
+        fewer = [one.recipe.size for one in hinged if one.recipe.size < linear[0].recipe.size]
+        sizes = sorted({min(size, subspaces[0].size) for size in fewer})
+        recipes: list[Recipe] = [replace(subspaces[0], size=size, n_iter=N_LINEAR_ITER) for size in sizes]
+        list(self.first_round([one for one in recipes if one not in subspaces]))
+        return [one for one in self.standings.linear() if one.recipe in recipes]
+
     def further_folds(self) -> Iterator[float]:
         standings = self.standings
         linear = standings.promising(standings.linear(), N_LINEAR)
         hinged = standings.promising(standings.hinged(), N_HINGED)
-        entries = linear + hinged
+        entries = list(dict.fromkeys(linear + hinged + self._same_sizes(hinged)))
         recipes = [one.recipe for one in entries]
         for fold in range(1, 1 if self.short else self.n_folds):
             for number, (results, entry) in enumerate(zip(self._results(recipes, fold), entries), 1):
@@ -222,8 +268,14 @@ def _progress(contest: Contest, shares: Iterator[float], begin: float, end: floa
     """The winner so far, without its states, after each of the `shares` of a round."""
     for share in shares:
         if winner := contest.winner():
-            model, done = winner.best.model, begin + (end - begin) * share
-            yield Fit(model, np.zeros((0, model.dynamics.n_latent)), done, candidates=contest.table(winner))
+            yield replace(contest.as_fit(winner), done=begin + (end - begin) * share)
+
+
+def _untested(survey: Survey, size: Size, rng: np.random.Generator) -> Iterator[Fit]:
+    """A linear model, for a recording in which all that happens lies in the fold that should test it."""
+    recipe = Smoothed(size.n_latent or 1)
+    if not size.n_hidden and (estimate := next(attempt_all([partial(recipe.fit, survey, rng)], n_jobs=1))):
+        yield Fit(estimate.model, estimate.states, done=1, candidates=[untested_row(recipe, estimate)])
 
 
 def fit_auto(
@@ -257,6 +309,8 @@ def fit_auto(
         ]
         for shares, (begin, end) in zip(rounds, pairwise(np.interp(MILESTONES, (0, 1), (begun, 1)))):
             yield from _progress(contest, shares, begin, end)
+    if contest.winner() is None:
+        yield from _untested(found, size, rng)
     for fit in _progress(contest, iter([0.0]), MILESTONES[-1], 1):
         yield fit
         guess = cast(Entry, contest.winner()).best.states

@@ -10,6 +10,7 @@ __all__ = ['MOST_CHANNELS', 'MOST_PAST', 'MOST_ROWS', 'ROUNDING', 'FAINT', 'MOST
 # %% ../../nbs/internals/49_linear.ipynb #81e8019c
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -61,6 +62,8 @@ def axes_for_ridges(
     power, axes = np.linalg.eigh(cov)
     for ridge in ridges:
         kept = power > max(ROUNDING * power[-1], FAINT * ridge)
+        if not (kept.any() and cross.any()):
+            raise np.linalg.LinAlgError("The past or the future does not vary.")
         whiten = axes[:, kept] / np.sqrt(power[kept] + ridge)
         directions, importance, _ = thin_svd(whiten.T @ cross)
         triangle = np.linalg.qr(np.sqrt(power[kept] / (power[kept] + ridge))[:, None] * directions, mode="r")
@@ -184,10 +187,11 @@ def shortlist(survey: Survey, size: int | None = None) -> list[Subspace]:
     lags = [n_lags for n_lags in LAGS if least <= n_lags <= most] or [least]
     errors = defaultdict(list)
     for n_lags in lags:
-        for recipe, error in _validation_errors(
-            survey, channels, n_lags, lags[-1], [size] if size else SIZES
-        ):
-            errors[recipe].append(error)
+        with suppress(np.linalg.LinAlgError):  # the only event may lie in one fold
+            for recipe, error in list(
+                _validation_errors(survey, channels, n_lags, lags[-1], [size] if size else SIZES)
+            ):
+                errors[recipe].append(error)
     ranked = sorted(errors, key=lambda one: np.log(np.mean(errors[one])) + PARSIMONY * one.size)
     roomy = [one for one in ranked if one.size > channels.shape[1]]
     return list(dict.fromkeys(ranked[:1] + roomy[:1])) or [Subspace(size or 1, least, RIDGES[1])]

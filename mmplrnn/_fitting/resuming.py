@@ -21,7 +21,7 @@ from .autoregression import Autoregression
 from .em import EMState, Fit, Iteration, Size, attempt_all
 from .embedding import Survey, principal_components, survey
 from .field import as_field, as_shallow
-from .finishing import Final, blends, bounded, finished
+from .finishing import Final, Tested, blends, bounded, finished
 from .gauss_newton import DECODER_RIDGE
 from .law import find_law
 from .linear import RIDGES, Damped, Smoothed, Subspace
@@ -29,7 +29,7 @@ from .mstep import elbo
 from .refinement import MOST_STEPS, Estimate, Recipe, Task, assemble, refine, smoothed_states
 from .rematch import rematch
 from .search import SEARCH_STEPS, SEARCHED, Candidate, Search, prepare_search, refine_by_em
-from .selection import Yardstick, forecast_error
+from .selection import Yardstick, forecast_error, held_out
 from .small import Polynomial, Small
 from .teacher_forcing import train
 from .wide import AUTONOMOUS, DRIVEN, Lesson
@@ -162,7 +162,10 @@ def _best_final(
     entrants = [*(bounded(one, size) for one in variants), first]
     if not first.model.dynamics.n_hidden:  # its noise-free run says nothing
         entrants.sort(key=lambda one: forecast_error(one.model, found, np.ones(len(found.trials), bool)))
-    return finished(entrants, found, Yardstick(found), rounds_and_margin(found)[1], n_jobs, n_calibrated=1)
+    yardstick, held = Yardstick(found), held_out(found, fold=0)
+    before = partial(Tested.of, first, found, yardstick, held)
+    tested = next(attempt_all([before], n_jobs=1))
+    return finished(entrants, found, yardstick, rounds_and_margin(found)[1], n_jobs, 1, tested)
 
 
 def _with_states(best: Estimate, found: Survey) -> Fit:

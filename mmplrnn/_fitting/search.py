@@ -6,7 +6,7 @@
 __all__ = ['SEARCH_STEPS', 'EVIDENCE_SCALE', 'CHANCE_DRIFT', 'MOST_DRIFT', 'LAG_WEIGHT', 'FIRST_LOOK', 'PACE_HORIZONS',
            'DELAY_SPANS', 'VIEW_SIZE', 'HOPELESS', 'N_SHORT', 'NO_RESTARTS', 'RUNNER_UP', 'USUAL_DIMENSIONS',
            'MOST_DIMENSIONS', 'OPENED', 'SEARCHED', 'CLEARLY_BETTER', 'UNIT_RIDGE', 'ALL_BUT_NOISE', 'START_VARIANCE',
-           'Candidate', 'best_candidate', 'Search', 'prepare_search', 'run_search', 'refine_by_em', 'fit_em']
+           'Candidate', 'ranked_candidates', 'Search', 'prepare_search', 'run_search', 'refine_by_em', 'fit_em']
 
 # %% ../../nbs/36_search.ipynb #b3d94443
 import copy
@@ -20,7 +20,7 @@ import numpy as np
 
 from .._data.trials import Trials
 from .damped import fit_damped
-from .em import EMState, Fit, Iteration, Size, attempt_all, random_model
+from .em import N_RESTARTS_KEPT, EMState, Fit, Iteration, Size, attempt_all, random_model
 from .embedding import Signals, find_signals, forecast_horizon
 from .free_run import FreeRun, run_free
 from .gauss_newton import DECODER_RIDGE, HingeFit, Hinges
@@ -57,8 +57,8 @@ MOST_DRIFT = 1.0  # a run that is wholly out of step has twice the variance as i
 LAG_WEIGHT = 2  # so that a cycle at the wrong pace loses to a slightly rougher one at the right pace
 
 
-def best_candidate(candidates: list[Candidate], n_steps: int, geometry: bool) -> Candidate:
-    """The one of least cost. Without `geometry`, the evidence alone decides among those that do not diverge."""
+def ranked_candidates(candidates: list[Candidate], n_steps: int, geometry: bool) -> list[Candidate]:
+    """From the least cost up. Without `geometry`, the evidence alone decides among those that do not diverge."""
     best_evidence = max(one.evidence for one in candidates)
     least_drift = min(*(one.drift for one in candidates), MOST_DRIFT)
 
@@ -70,7 +70,7 @@ def best_candidate(candidates: list[Candidate], n_steps: int, geometry: bool) ->
         lag = LAG_WEIGHT * max(excess_drift, 0)
         return False, one.free_run.mismatch + lag + shortfall**2
 
-    return min(candidates, key=cost)
+    return sorted(candidates, key=cost)
 
 # %% ../../nbs/36_search.ipynb #eaa2cf88
 FIRST_LOOK = 5  # steps, after which a fit shows whether it has too few dimensions
@@ -130,8 +130,10 @@ class Search(NamedTuple):
         ]
 
     def choose(self, candidates: list[Candidate], done: float) -> Fit:
-        best = best_candidate(candidates, len(self.view), self.settings.geometry)
-        return Fit(best.model, best.states, done, candidates=[one.row(one is best) for one in candidates])
+        best, *others = ranked_candidates(candidates, len(self.view), self.settings.geometry)
+        table = [one.row(one is best) for one in candidates]
+        restarts = [one.model.dynamics for one in others if one.coordinates is not None]
+        return Fit(best.model, best.states, done, candidates=table, restarts=restarts[:N_RESTARTS_KEPT])
 
 # %% ../../nbs/36_search.ipynb #1898f6a8
 VIEW_SIZE = 3  # dimensions; in more, a thousand states are too sparse to compare clouds
@@ -250,7 +252,7 @@ def refine_by_em(search: Search, fit: Fit, trials: Trials) -> Iterator[Fit]:
         mismatch = least if held else search.free_run(model, em.mean[steps]).mismatch
         if held or mismatch < least - CLEARLY_BETTER:
             least = mismatch
-            fit = replace(em.snapshot(), candidates=fit.candidates)
+            fit = replace(em.snapshot(), candidates=fit.candidates, restarts=fit.restarts)
         yield replace(fit, done=SEARCHED + (1 - SEARCHED) * (number + 1) / n_iter, history=history)
 
 # %% ../../nbs/36_search.ipynb #bf367cf8

@@ -7,7 +7,8 @@ __all__ = ['N_FOLDS', 'BLOCK_HORIZONS', 'MOST_BLOCKS', 'DRIFTING', 'N_ORIGINS', 
            'WORST_ERROR', 'GOOD_ENOUGH', 'FEWEST_LEADS', 'BLOCK_ENTRIES', 'HORIZON_PARTS', 'SLOPPINESS', 'RUN_STEPS',
            'RUN_ENTRIES', 'LONGEST_SEGMENT', 'VIEW_SIZES', 'N_PROBES', 'N_NEIGHBOURS', 'RESOLUTION', 'DIVERGED',
            'SPECTRUM_WEIGHT', 'GEOMETRY_WEIGHT', 'held_out', 'drifts', 'targets', 'expected', 'relative_squares',
-           'forecast_error', 'drift_error', 'cross_modal_error', 'Likeness', 'Yardstick']
+           'spread_origins', 'forecast_error', 'drift_error', 'cross_modal_error', 'Likeness', 'power_shares',
+           'hellinger', 'Yardstick']
 
 # %% ../../nbs/42_selection.ipynb #098eb6d3
 from dataclasses import replace
@@ -126,7 +127,7 @@ def _forecast_errors(
     return [one[: -(-len(leads) // part)].mean() for one in joined for part in HORIZON_PARTS]
 
 # %% ../../nbs/42_selection.ipynb #5b070b3b
-def _origins(trials: Trials, allowed: np.ndarray, horizon: int, count: int) -> tuple[np.ndarray, int]:
+def spread_origins(trials: Trials, allowed: np.ndarray, horizon: int, count: int) -> tuple[np.ndarray, int]:
     """Up to `count` evenly spread steps that the longest possible horizon of `allowed` (T,) steps follows."""
     part = trials.take(np.flatnonzero(allowed))
     horizon = min(horizon, max(part.lengths) // 2)
@@ -146,7 +147,7 @@ def forecast_error(
     """The typical error, over the variance, of true forecasts of the `held` (T,) steps."""
     trials = survey.trials
     settled = trials.position >= min(context, max(trials.lengths)) // 4
-    origins, horizon = _origins(
+    origins, horizon = spread_origins(
         trials, held & settled if (held & settled).sum() > 3 else held, survey.horizon, n_origins
     )
     pasts = trials.pasts(origins, context)
@@ -159,7 +160,7 @@ def forecast_error(
 
 def drift_error(model: Model, trials: Trials, states: np.ndarray, horizon: int) -> float:
     """The same for noise-free runs from the training `states` (T, M), which shows whether the pace is right."""
-    origins, horizon = _origins(trials, np.ones(len(trials), bool), horizon, 4 * N_ORIGINS)
+    origins, horizon = spread_origins(trials, np.ones(len(trials), bool), horizon, 4 * N_ORIGINS)
     return _geometric_mean(
         _forecast_errors(model, trials, origins, states[None, origins], horizon, noise=False)
     )
@@ -204,14 +205,26 @@ class Likeness(NamedTuple):
     def cost(self) -> float:
         return SPECTRUM_WEIGHT * self.spectrum + GEOMETRY_WEIGHT * self.geometry + abs(self.spread)
 
+    @property
+    def blind_cost(self) -> float:
+        """The cost without the geometry, which a model can learn by heart."""
+        return self._replace(geometry=0).cost
 
-def _spectrum(columns: np.ndarray, trials: Trials, length: int) -> np.ndarray:
-    """(F, N) each column's share of power, from overlapping segments of this `length`."""
+
+def power_shares(columns: np.ndarray, trials: Trials, length: int, padding: int = 1) -> np.ndarray:
+    """(F, N) each column's share of power, from overlapping segments of this `length`, padded to a multiple."""
     starts = np.flatnonzero((trials.position % max(length // 2, 1) == 0) & (trials.remaining >= length - 1))
     segments = np.nan_to_num(columns - observed_mean(columns))[starts[:, None] + np.arange(length)]
-    power = (np.abs(np.fft.rfft(segments * np.hanning(length + 2)[1:-1, None], axis=1)) ** 2).sum(0)
+    power = (
+        np.abs(np.fft.rfft(segments * np.hanning(length + 2)[1:-1, None], padding * length, axis=1)) ** 2
+    ).sum(0)
     power[0] += 1e-30
     return power / power.sum(0)
+
+
+def hellinger(first: np.ndarray, second: np.ndarray) -> float:
+    """The distance of two spectra (F, N) of shares, as a mean over the columns."""
+    return float(np.sqrt(np.maximum(1 - np.sqrt(first * second).sum(0), 0)).mean())
 
 
 def _surprise(probes: np.ndarray, points: np.ndarray) -> float:
@@ -234,10 +247,10 @@ class _Portrait:
         self.gaps = np.isnan(raw)
         self.centre = observed_mean(raw)
         self.scale = np.sqrt(observed_mean((raw - self.centre) ** 2))
-        columns = (raw - self.centre) / self.scale
+        self.columns = columns = (raw - self.centre) / self.scale
         self.n_repeats = max(min(RUN_STEPS[0] // len(raw), RUN_ENTRIES // raw.size), 1)
         self.length = min(max(len(trials) // 4, 2), max(trials.lengths), LONGEST_SEGMENT)
-        self.spectrum = _spectrum(columns, trials, self.length)
+        self.spectrum = power_shares(columns, trials, self.length)
         some = trials.spread(SURVEY_STEPS)
         self.width = best_width(columns[some], trials.take(some))
         self.lags = -max(survey.time_scale // 2, 1) * np.arange(-(-VIEW_SIZES[0] // raw.shape[1]))
@@ -272,24 +285,30 @@ class Yardstick(_Portrait):
             runs.append(dynamics._run(runs[-1][-1] if goes_on else starts[number % len(starts)], drive))
         return np.concatenate(runs)
 
-    def compare(self, estimate: Estimate, noise: bool = True, held: np.ndarray | None = None) -> Likeness:
-        """How the `estimate`'s runs, with or without process `noise`, differ from the data or from their `held` (T,) steps."""
+    def recorded(
+        self, model: Model, starts: np.ndarray, noise: bool = True
+    ) -> tuple[np.ndarray, Trials] | None:
+        """The columns of runs from `starts` (any, M), recorded as the data were, and their trials. None if they diverge."""
         rng = np.random.default_rng(0)
-        model, starts = estimate.model, estimate.states[estimate.trials.first]
         states = self._run(model, starts, noise, rng)
         if not np.abs(states).max() < DIVERGED * (1 + np.abs(starts).max()):
-            return Likeness(1.0, np.inf, np.inf)
+            return None
         decoders = [model.decoders[name] for name in self.names]
         drawn = [one.signal(one.sample(decode(one, states), rng)) for one in decoders]
         raw = np.hstack(drawn)[:, self.varies]
         columns = np.where(np.tile(self.gaps, (self.n_repeats, 1)), np.nan, (raw - self.centre) / self.scale)
-        trials = Trials({}, np.zeros((len(columns), 0)), self.trials.lengths * self.n_repeats)
-        overlap = np.sqrt(self.spectrum * _spectrum(columns, trials, self.length)).sum(0)
+        return columns, Trials({}, np.zeros((len(columns), 0)), self.trials.lengths * self.n_repeats)
+
+    def compare(self, estimate: Estimate, noise: bool = True, held: np.ndarray | None = None) -> Likeness:
+        """How the `estimate`'s runs, with or without process `noise`, differ from the data or from their `held` (T,) steps."""
+        if (run := self.recorded(estimate.model, estimate.states[estimate.trials.first], noise)) is None:
+            return Likeness(1.0, np.inf, np.inf)
+        columns, trials = run
         cloud = delayed(smooth(columns, trials, self.width), trials, self.lags) @ self.axes
         repeats = np.split(columns, self.n_repeats)  # a slow signal shows only part of its spread in each
         variance = np.median([observed_mean((one - observed_mean(one)) ** 2) for one in repeats], axis=0)
         return Likeness(
-            spectrum=float(np.sqrt(np.maximum(1 - overlap, 0)).mean()),
+            spectrum=hellinger(self.spectrum, power_shares(columns, trials, self.length)),
             geometry=self._geometry(cloud, held),
             spread=float(np.log(np.median(variance) + LEAST_ERROR) / 2),
         )

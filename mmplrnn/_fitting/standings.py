@@ -4,9 +4,10 @@
 
 # %% auto #0
 __all__ = ['DIMENSION_CHARGE', 'EVIDENCE_WEIGHT', 'MOST_HANDICAP', 'UNTUNED_LEAD', 'QUICK_TRUST', 'CONTENDING', 'SHAPED', 'CLOSE',
-           'TREND_LEAD', 'Marks', 'Result', 'Entry', 'untested_row', 'Standings']
+           'TIE', 'TREND_LEAD', 'Marks', 'Result', 'Entry', 'untested_row', 'Standings']
 
 # %% ../../nbs/internals/58_standings.ipynb #0c1a9e23
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -41,6 +42,7 @@ class Result(NamedTuple):
 
     estimate: Estimate
     marks: Marks
+    fold: int = 0
 
 # %% ../../nbs/internals/58_standings.ipynb #9167aaa2
 DIMENSION_CHARGE = 0.03  # nats a step, which a spare dimension can gain just by being easier to fit
@@ -53,6 +55,7 @@ class Entry:
     recipe: Recipe
     results: list[Result]
     final: Final | None = None
+    restarts: Sequence[Estimate] = ()
 
     @property
     def best(self) -> Estimate:
@@ -65,12 +68,13 @@ class Entry:
 
     @property
     def marks(self) -> Marks:
-        """Averages over the folds. A final fit speaks for its own spectrum and spread, which are hard to overfit."""
+        """Averages over the folds. A final fit answers for any setback in its forecasts, and for its own spectrum and spread."""
         folds = [one.marks for one in self.results]
         errors = np.exp(np.log([(one.forecast, one.cross_modal) for one in folds]).mean(0)).tolist()
         likeness = Likeness(*np.mean([one.likeness for one in folds], axis=0).tolist())
         if self.final:
             likeness = self.final.likeness._replace(geometry=likeness.geometry)
+            errors[0] *= self.final.setback
         return Marks(errors[0], errors[1], likeness)
 
     def row(self) -> dict[str, object]:
@@ -83,7 +87,7 @@ class Entry:
             "hinges": dynamics.n_hidden,
             "ridge": getattr(self.recipe, "ridge", np.nan),
             "folds": len(self.results),
-            "final": self.final is not None,
+            "final": bool(self.final and self.final.refitted),
             "forecast": marks.forecast,
             "cross_modal": marks.cross_modal,
             **marks.likeness._asdict(),
@@ -105,6 +109,7 @@ QUICK_TRUST = 0.5  # in a quick fit's free run, which the choice among a full fi
 CONTENDING = 1.0  # a recipe that costs this much more than the best is dropped
 SHAPED = 0.7  # nats better than a blob; runs of filtered noise reach about 0.3 by chance
 CLOSE = 0.4  # a full fit can make up this much of a quick fit's cost
+TIE = 2  # margins, within which two errors count as equal
 TREND_LEAD = 1.0  # in the log error; hinges that merely trace a trend lead by up to 0.2
 
 
@@ -134,7 +139,7 @@ class Standings:
         marks = entry.marks
         if entry.recipe.kind == "linear":  # all fill a blob, so their geometry differs by chance
             lead = UNTUNED_LEAD * self.margin * isinstance(entry.recipe, Autoregression | Damped)
-            return marks.error + marks.likeness._replace(geometry=0).cost - lead
+            return marks.error + marks.likeness.blind_cost - lead
         cost = marks.error + (entry.final.misfit if entry.final else QUICK_TRUST * marks.likeness.cost)
         if entry.recipe.kind == "small":
             return cost + self._unlikeliness(entry)
@@ -177,13 +182,33 @@ class Standings:
         linear = self.linear()[:1]
         hinged = _peers(self.hinged())
         if linear and not hinges_asked:
-            hinged = [one for one in hinged if self._ahead(one, linear[0], by=-CLOSE)]
+            hinged = [
+                one
+                for one in hinged
+                if self._ahead(one, linear[0], by=-CLOSE) or self._leaner(one, linear[0])
+            ]
         return linear + self.promising(hinged, count, CLOSE)
 
     def _ahead(self, entry: Entry, rival: Entry, by: float) -> bool:
         own, other = entry.marks, rival.marks
         slack = -TREND_LEAD if self.drifting else self.margin
         return bool(own.cost < other.cost - by and own.error < other.error + slack)
+
+    def _same_size(self, entry: Entry) -> Entry | None:
+        """The best linear entry that has no more states than this one."""
+        small = [one for one in _peers(self.linear()) if one.recipe.size <= entry.recipe.size]
+        return min(small, key=lambda one: one.marks.error, default=None)
+
+    def _needs_hinges(self, entry: Entry) -> bool:
+        rival = self._same_size(entry)
+        return rival is None or entry.marks.error < rival.marks.error - self.margin
+
+    def _leaner(self, entry: Entry, rival: Entry) -> bool:
+        """Whether an `entry` has found a shape, and with fewer states predicts as well as a linear `rival`."""
+        if self.drifting or self._same_size(entry) in (None, rival) or not self._needs_hinges(entry):
+            return False
+        shaped = entry.marks.likeness.geometry < -SHAPED and (entry.final is None or entry.final.misfit < 0)
+        return shaped and entry.marks.error < rival.marks.error + TIE * self.margin
 
     def clear_leader(self) -> Entry | None:
         """The best entry with hinges, if it is also the likeliest, and far ahead of the best linear one."""
@@ -194,7 +219,10 @@ class Standings:
         return hinged[0] if hinged[0].evidence >= max(one.evidence for one in hinged) else None
 
     def hinges_win(self) -> bool:
-        """Whether the best entry with hinges beats the best linear one by more than chance, and predicts as well."""
+        """Whether the best entry with hinges needs them, and beats the best linear one or is leaner."""
         linear = self.linear()
         hinged = self.hinged()
-        return self._ahead(hinged[0], linear[0], by=self.margin) if linear and hinged else bool(hinged)
+        if not (linear and hinged):
+            return bool(hinged)
+        ahead = self._ahead(hinged[0], linear[0], by=self.margin) and self._needs_hinges(hinged[0])
+        return ahead or self._leaner(hinged[0], linear[0])

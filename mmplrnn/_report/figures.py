@@ -24,6 +24,7 @@ from .._backtest import error_ratio, pooled
 from .._data.layouts import Layout, observed_mean
 from .runs import DATA, NOISY, QUIET, Runs, Spectra, TimeAxis
 from .tables import Outlook
+from .._verdict import Evidence
 from ..plots import _COLOURS
 
 # %% ../../nbs/internals/67f_figures.ipynb #67904dc0
@@ -41,12 +42,7 @@ STYLE = {
     "date.converter": "concise",
 }
 GREY = "0.55"
-RIVALS = {
-    "model": "this model",
-    "naive": "naive guess",
-    "linear": "ridge regression",
-    "linear model": "linear model",
-}
+RIVALS = {"model": "this model", "naive": "naive guess", "linear": "ridge regression"}
 
 
 def as_html(figure: Figure, description: str) -> str:
@@ -65,19 +61,20 @@ def _logarithmic(ax: Axes, which: str) -> None:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
 
 
-def errors_figure(errors: Mapping[str, Mapping[str, np.ma.MaskedArray]], axis: TimeAxis) -> Figure:
-    """Each forecaster's held-out error over that of the naive guess, against the time ahead, with its 95% interval."""
+def errors_figure(evidence: Evidence, axis: TimeAxis) -> Figure:
+    """Each forecaster's loss over that of the naive guess, against the time ahead, with its 95% interval."""
+    errors = {key: one.losses for key, one in evidence.scores.items()}
     figure = Figure((WIDTH, 2.8))
     ax = figure.subplots()
-    for (key, found), colour, mark in zip(errors.items(), [_COLOURS[0], GREY, *_COLOURS[1:3]], "os^v"):
+    for (key, found), colour, mark in zip(errors.items(), [_COLOURS[0], GREY, _COLOURS[1]], "os^"):
         estimates = [
             error_ratio(*pair) or (np.nan,) * 3 for pair in zip(pooled(found), pooled(errors["naive"]))
         ]
         value, low, high = np.transpose(estimates)
-        ahead = axis.step * np.arange(1, len(value) + 1)
+        ahead = axis.step * evidence.exams[0].leads
         ax.plot(ahead, value, marker=mark, ms=4, color=colour, label=RIVALS[key], zorder=3 + (key == "model"))
         ax.fill_between(ahead, low, high, color=colour, alpha=0.15, lw=0)
-    ax.set(xlabel=f"time ahead, in {axis.unit}", ylabel="squared error, relative to naive")
+    ax.set(xlabel=f"time ahead, in {axis.unit}", ylabel="loss, relative to naive")
     _logarithmic(ax, "y")
     figure.legend(loc="outside right upper")
     return figure
@@ -139,7 +136,7 @@ def runs_figure(runs: Runs, name: str, layout: Layout, names: list[str]) -> Figu
     """One modality's data above both runs, beside their spectra."""
     series = runs.values[name]
     figure = Figure((WIDTH, 3.6))
-    n_steps = min(len(series[DATA]), max(SHOWN_STEPS, int(SHOWN_PERIODS * (runs.periods(name)[0] or 0))))
+    n_steps = min(len(series[DATA]), max(SHOWN_STEPS, int(SHOWN_PERIODS * (runs.period(name) or 0))))
     left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(2.3, 1))[0]
     panels = left.subplots(len(series), sharex=True)
     times = runs.axis.at(np.arange(n_steps))

@@ -92,7 +92,7 @@ def reset_run(
     times : list of int
         The steps t at which it is put back on `states[t]`.
     inputs : array (T, K) or (K,), optional
-        For each step, or constant. By default, zero.
+        For each step, or constant. By default, a fitted model's `typical_inputs_`, and otherwise zero.
 
     Returns
     -------
@@ -110,9 +110,10 @@ def reset_run(
     >>> analysis.reset_run(PLRNN(A=[0.5], W=[[0]], h=[0]), np.full((5, 1), 8.0), [3]).ravel().tolist()
     [8.0, 4.0, 2.0, 8.0, 4.0]
     """
-    if inputs is not None and (np.ndim(inputs) == 0 or np.shape(inputs) == (as_dynamics(plrnn).n_inputs,)):
-        inputs = np.tile(constant_inputs(plrnn, inputs), (len(states), 1))
     dynamics = as_dynamics(plrnn)
+    constant = inputs is None or np.shape(inputs) in ((), (dynamics.n_inputs,))
+    if constant and (dynamics.n_inputs or inputs is not None):
+        inputs = np.tile(constant_inputs(plrnn, inputs), (len(states), 1))
     edges = np.unique(np.r_[0, np.asarray(times, dtype=int), len(states)])
     if edges[0] < 0 or edges[-1] > len(states):
         raise ValueError(f"The times must lie between 0 and {len(states) - 1}.")

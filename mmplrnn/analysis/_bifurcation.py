@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from .._data.trials import suggest
 from ._attractors import Attractor, find_attractors
 from ._conditions import Analysed, Constant, Step, constant_inputs, input_names, step_length
-from ._orbits import Orbits, orbits
+from ._orbits import Orbits, orbits, supported
 from ..dynamics._interface import as_dynamics
 
 # %% ../../nbs/internals/62a_bifurcation.ipynb #0581b047
@@ -32,7 +32,7 @@ class Bifurcation:
     attractors : list of list of Attractor
         For each value.
     fixed_points : list of Orbits
-        For each value, the stable and the unstable ones.
+        For each value, the stable and the unstable ones. A fitted model lists those among its data.
 
     Examples
     --------
@@ -107,7 +107,7 @@ def bifurcation(
     which : int or str, default 0
         The input to vary, by its place or its name. It may be a trait, such as "trait 0".
     inputs : array (K,) or dict, optional
-        Where the other inputs stay, by default at zero.
+        Where the other inputs stay. By default, at a fitted model's `typical_inputs_`, and otherwise at zero.
     states : array (T, M), optional
         Where runs start. By default a fitted model's `states_`, or random states about `mu0`.
     n_steps : int, default 4000
@@ -161,5 +161,5 @@ def bifurcation(
             starts = _starts(seen, points, before, rng)
             before = find_attractors(dynamics, starts, len(starts), n_steps, inputs=setting, dt=length)
         diagram.attractors.append(before)
-        diagram.fixed_points.append(points)
+        diagram.fixed_points.append(supported(plrnn, points))
     return diagram

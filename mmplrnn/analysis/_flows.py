@@ -166,7 +166,8 @@ def continuous_time(
     states : array (T, M) or (M,), optional
         By default a fitted model's `states_`, or a free run.
     inputs : array (K,) or dict by name, optional
-        Constant values of the inputs, by default zero. Any traits come last.
+        Constant values of the inputs. Any traits come last. By default, a fitted model's `typical_inputs_`,
+        and otherwise zero.
     dt : float or "data", default 1
         The length of a step, which sets the unit of time. "data" takes it from a fitted model: see
         `time_step`.

@@ -134,7 +134,8 @@ def lyapunov_spectrum(
     burn_in : int, default 1000
         The steps before them.
     inputs : array (K,) or dict by name, optional
-        Constant values of the inputs, by default zero. Any traits come last.
+        Constant values of the inputs. Any traits come last. By default, a fitted model's `typical_inputs_`,
+        and otherwise zero.
 
     Returns
     -------
@@ -185,7 +186,8 @@ def largest_lyapunov(
     burn_in : int, default 1000
         The steps before them.
     inputs : array (K,) or dict by name, optional
-        Constant values of the inputs, by default zero. Any traits come last.
+        Constant values of the inputs. Any traits come last. By default, a fitted model's `typical_inputs_`,
+        and otherwise zero.
 
     Returns
     -------

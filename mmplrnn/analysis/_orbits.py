@@ -4,20 +4,25 @@
 
 # %% auto #0
 __all__ = ['MOST_CONTINUA', 'SAME_POINT', 'BATCH_PATTERNS', 'BATCH_ENTRIES', 'N_SCOUTING_STEPS', 'MOST_HOPS', 'MOST_BITS',
-           'Orbit', 'Orbits', 'orbits', 'fixed_points', 'cycles']
+           'OUTSIDE', 'N_CORNERS', 'N_DIRECTIONS', 'FIRMLY', 'BLUR', 'SAME_SOLUTION', 'Orbit', 'Orbits', 'orbits',
+           'supported', 'fixed_points', 'cycles']
 
 # %% ../../nbs/51_orbits.ipynb #903d11cb
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import reduce
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import linprog
+from scipy.optimize import linprog, nnls, root
 
 from .._data.checks import check_count
+from .._estimator import MMPLRNN
+from .._fitting.embedding import principal_axes
+from .._inference.prediction import decode
 from .._types import Seed
-from ._conditions import Analysed, Constant, Step, held, step_length
+from ._conditions import Analysed, Constant, Step, held, named_inputs, step_length
 from ..dynamics._interface import Dynamics
 
 # %% ../../nbs/51_orbits.ipynb #0943495e
@@ -34,6 +39,8 @@ class Orbit:
         False if it is one of a continuum, such as a line attractor.
     dt : float
         The length of a step. `duration`, `exponents`, `time_constants` and `periods` are in its unit.
+    inputs : dict
+        The value at which each input was held.
 
     Examples
     --------
@@ -47,6 +54,7 @@ class Orbit:
     eigenvalues: np.ndarray
     isolated: bool = True
     dt: float = 1.0
+    inputs: dict[str, float] = field(default_factory=dict)
 
     @property
     def duration(self) -> float:
@@ -231,6 +239,71 @@ def orbits(
     found[:] = [replace(orbit, dt=dt) for orbit in found]
     return found
 
+# %% ../../nbs/51_orbits.ipynb #a658953c
+OUTSIDE = (0.5, 1.0)  # standard deviations from the hull, in what the channels see and in the states
+N_CORNERS = 2000  # training states that span the hull
+N_DIRECTIONS = 6
+FIRMLY = 100  # the weight that makes the shares of the corners sum to one
+
+
+def _from_hull(cloud: np.ndarray, point: np.ndarray) -> float:
+    """The distance of a `point` (D,) from the convex hull of a `cloud` (T, D), by its widest spread."""
+    centre = cloud.mean(0)
+    variances, axes = principal_axes(cloud - centre)
+    corners = (cloud - centre) @ axes[:, :N_DIRECTIONS] / np.sqrt(variances[0] + np.finfo(float).tiny)
+    target = (point - centre) @ axes[:, :N_DIRECTIONS] / np.sqrt(variances[0] + np.finfo(float).tiny)
+    return float(nnls(np.c_[corners, np.full(len(corners), FIRMLY)].T, np.r_[target, FIRMLY])[1])
+
+
+def _is_surrounded(model: MMPLRNN, point: np.ndarray) -> bool:
+    states = np.vstack([model.states_[:: 1 + len(model.states_) // N_CORNERS], point])
+    decoders = model._for(next(iter(model.groups_), None)).decoders_.values()
+    signals = [one for one in decoders if one.kind == "numbers"] or decoders
+    seen = np.hstack([decode(one, states) / one.units() for one in signals])
+    return all(_from_hull(view[:-1], view[-1]) < limit for view, limit in zip((seen, states), OUTSIDE))
+
+
+def supported(model: Analysed, found: Orbits) -> Orbits:
+    """Those of the orbits `found` that lie among the data, if the `model` has any. A linear model has no others."""
+    kept = Orbits(found)
+    kept.complete = found.complete
+    if isinstance(model, MMPLRNN) and model.dynamics_.n_hidden:
+        kept[:] = [one for one in found if all(_is_surrounded(model, point) for point in one.points)]
+    return kept
+
+# %% ../../nbs/51_orbits.ipynb #669273d6
+BLUR = 0.3  # of the states' spread
+SAME_SOLUTION = 1e-4  # of their spread
+
+
+def _lasting(model: MMPLRNN, dynamics: Dynamics, found: Orbits) -> list[Orbit]:
+    """For each fixed point of the rounded map, the nearest of those `found` that lead to it."""
+    cov = np.atleast_2d(np.cov(model.states_.T))
+    blur = dynamics._blur(BLUR**2 * cov[None], np.inf)
+
+    def displacement(state: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        step, jacobian, *_ = dynamics._moments(state[None], blur, with_jacobian=True)
+        return step[0] - state, np.asarray(jacobian)[0] - np.eye(len(state))
+
+    solved = [(one, root(displacement, one.point, jac=True)) for one in found]
+    kept: list[tuple[Orbit, np.ndarray]] = []
+    for one, solution in sorted(solved, key=lambda pair: np.linalg.norm(pair[1].x - pair[0].point)):
+        new = all(
+            np.linalg.norm(solution.x - other) > SAME_SOLUTION * np.sqrt(cov.trace()) for _, other in kept
+        )
+        if new and (solution.success or not one.isolated):
+            kept.append((one, solution.x))
+    return [one for one in found if any(one is other for other, _ in kept)]
+
+
+def _listed(model: Analysed, found: Orbits, inputs: Constant, everywhere: bool) -> Orbits:
+    found = found if everywhere else supported(model, found)
+    hinged_fit = isinstance(model, MMPLRNN) and model.dynamics_.n_hidden
+    if hinged_fit and not everywhere and all(len(one.points) == 1 for one in found):
+        found[:] = _lasting(cast(MMPLRNN, model), held(model, inputs), found)
+    found[:] = [replace(one, inputs=named_inputs(model, inputs)) for one in found]
+    return found
+
 # %% ../../nbs/51_orbits.ipynb #174bc200
 def fixed_points(
     plrnn: Analysed,
@@ -240,6 +313,7 @@ def fixed_points(
     *,
     inputs: Constant = None,
     dt: Step = 1.0,
+    everywhere: bool = False,
 ) -> Orbits:
     """The states that the noise-free map leaves where they are, solved exactly in each linear region.
 
@@ -249,15 +323,18 @@ def fixed_points(
     ----------
     plrnn : PLRNN, ShallowPLRNN or fitted MMPLRNN
     states : array (T, M), optional
-        States whose regions help a search, such as a model's `states_`.
+        States whose regions help a search. By default, a fitted model's `states_`.
     n_starts : int, default 1000
         A search starts in this many visited regions, and as many random ones.
     random_state : int, generator or None, default 0
     inputs : array (K,) or dict by name, optional
-        Constant values of the inputs, by default zero. Any traits come last.
+        Constant values of the inputs. Any traits come last. By default, a fitted model's `typical_inputs_`,
+        and otherwise zero.
     dt : float or "data", default 1
         The length of a step, which sets the unit of time. "data" takes it from a fitted model: see
         `time_step`.
+    everywhere : bool, default False
+        Whether a fitted model also lists those that its data do not support. Bare dynamics always do.
 
     Returns
     -------
@@ -281,7 +358,9 @@ def fixed_points(
     >>> sorted((one.point.round(2).tolist(), one.stable) for one in analysis.fixed_points(switch))
     [([-2.0, 2.0], True), ([0.67, 0.67], False), ([2.0, -2.0], True)]
     """
-    return orbits(held(plrnn, inputs), 1, states, n_starts, random_state, step_length(plrnn, dt))
+    states = getattr(plrnn, "states_", None) if states is None else states
+    found = orbits(held(plrnn, inputs), 1, states, n_starts, random_state, step_length(plrnn, dt))
+    return _listed(plrnn, found, inputs, everywhere)
 
 # %% ../../nbs/51_orbits.ipynb #888806b6
 def cycles(
@@ -293,6 +372,7 @@ def cycles(
     *,
     inputs: Constant = None,
     dt: Step = 1.0,
+    everywhere: bool = False,
 ) -> Orbits:
     """The cycles of exactly one period, each once, solved exactly.
 
@@ -305,15 +385,18 @@ def cycles(
     period : int
         In steps.
     states : array (T, M), optional
-        States whose regions help a search, such as a model's `states_`.
+        States whose regions help a search. By default, a fitted model's `states_`.
     n_starts : int, default 1000
         A search starts in this many visited regions, and as many random ones.
     random_state : int, generator or None, default 0
     inputs : array (K,) or dict by name, optional
-        Constant values of the inputs, by default zero. Any traits come last.
+        Constant values of the inputs. Any traits come last. By default, a fitted model's `typical_inputs_`,
+        and otherwise zero.
     dt : float or "data", default 1
         The length of a step, which sets the unit of time. "data" takes it from a fitted model: see
         `time_step`.
+    everywhere : bool, default False
+        Whether a fitted model also lists those that its data do not support. Bare dynamics always do.
 
     Returns
     -------
@@ -338,4 +421,6 @@ def cycles(
     >>> sorted(cycle.points.ravel().round(3).tolist()), cycle.stable
     ([0.462, 0.692], False)
     """
-    return orbits(held(plrnn, inputs), period, states, n_starts, random_state, step_length(plrnn, dt))
+    states = getattr(plrnn, "states_", None) if states is None else states
+    found = orbits(held(plrnn, inputs), period, states, n_starts, random_state, step_length(plrnn, dt))
+    return _listed(plrnn, found, inputs, everywhere)
