@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['N_ORIGINS', 'HORIZON_SCALES', 'HORIZONS', 'GAP_STEPS', 'N_UNSEEN_FOLDS', 'MOST_GROUPS', 'YES', 'NO', 'UNKNOWN',
            'FORECASTING', 'INTERVALS', 'GAPS', 'SIMULATING', 'DYNAMICS', 'USES', 'SURE', 'SOME_GAIN', 'BEHIND',
-           'LEAST_COVERAGE', 'FEWEST_ENTRIES', 'SPECTRAL_SLACK', 'SPREADS', 'PERIOD_SLACK', 'POOR_MISMATCH',
+           'LEAST_COVERAGE', 'FEWEST_CASES', 'SPECTRAL_SLACK', 'SPREADS', 'PERIOD_SLACK', 'POOR_MISMATCH',
            'FEWEST_SCALES', 'CLEAR_GAIN', 'Result', 'Subject', 'Evidence', 'gather_evidence', 'judge', 'objections']
 
 # %% ../nbs/internals/45i_verdict.ipynb #f01d73a1
@@ -39,10 +39,10 @@ from ._fitting.selection import held_out
 from ._inference.smoother import Model
 
 # %% ../nbs/internals/45i_verdict.ipynb #193ef2f1
-N_ORIGINS = 60
+N_ORIGINS = (60, 300)  # at first, and if those leave an answer open
 HORIZON_SCALES = 6  # time scales: about one oscillation
 HORIZONS = (10, 40)  # steps
-GAP_STEPS = 600
+GAP_STEPS = 10  # for each origin
 N_UNSEEN_FOLDS = 2  # for the baselines, if the fit brings none
 MOST_GROUPS = 6
 
@@ -67,6 +67,10 @@ class Evidence(NamedTuple):
     held_out: bool
     optimism: float
 
+    @property
+    def n_forecasts(self) -> int:
+        return sum(len(one.origins) for one in self.exams)
+
 
 def _sat(exams: Sequence[Exam], forecaster: Callable[..., dict]) -> Scores:
     return joined([scored(exam, truth := truths(exam), forecaster(exam, truth)) for exam in exams])
@@ -78,14 +82,16 @@ def _worse(versions: Sequence[Scores]) -> Scores:
     return erring._replace(covered=narrow.covered)
 
 
-def gather_evidence(subjects: Sequence[Subject], folds: Sequence[Fold], time_scale: int) -> Evidence | None:
+def gather_evidence(
+    subjects: Sequence[Subject], folds: Sequence[Fold], time_scale: int, n_origins: int
+) -> Evidence | None:
     """Exams for the returned models of the `subjects`, and for their siblings in any `folds`."""
     versions = [list(folds), [one._replace(model=subjects[0].model) for one in folds]] if folds else [[]]
     for model, trials, _ in () if folds else subjects:
         part = survey(model.decoders, trials.take(trials.spread(SURVEY_STEPS)))
         versions[0] += [Fold(model, part.trials, held_out(part, fold)) for fold in range(N_UNSEEN_FOLDS)]
     horizon = int(np.clip(HORIZON_SCALES * time_scale, *HORIZONS))
-    sets = [make_exams(one, horizon, N_ORIGINS) for one in versions]
+    sets = [make_exams(one, horizon, n_origins) for one in versions]
     if not (exams := sets[0]):
         return None
     scores = {
@@ -93,7 +99,7 @@ def gather_evidence(subjects: Sequence[Subject], folds: Sequence[Fold], time_sca
         "naive": _sat(exams, naive_forecasts),
         "linear": _sat(exams, ridge_forecasts),
     }
-    gaps = [np.hstack([gap_errors(exam, GAP_STEPS // len(one)) for exam in one]) for one in sets]
+    gaps = [np.hstack([gap_errors(exam, GAP_STEPS * n_origins // len(one)) for exam in one]) for one in sets]
     share = 2 * subjects[0].model.dynamics.n_latent / np.mean([len(one.trials) for one in subjects])
     optimism = 1.0 if folds else np.sqrt((1 + share) / max(1 - share, np.finfo(float).eps))
     return Evidence(exams, scores, max(gaps, key=lambda one: one[0].sum()), bool(folds), float(optimism))
@@ -111,7 +117,7 @@ SURE = 0.02  # the p-value of a lead over the naive forecast
 SOME_GAIN = 0.98  # of the naive loss; a smaller gain is of no use, however steady
 BEHIND = 1.1  # times a baseline's error
 LEAST_COVERAGE = 0.8
-FEWEST_ENTRIES = 20  # that were hidden
+FEWEST_CASES = 20  # forecasts or hidden entries; with fewer, a standard error is itself a guess
 
 
 def _answer(use: str, passes: bool, sure: bool, figure: float, baseline: float, words: str) -> Answer:
@@ -138,7 +144,9 @@ def _forecasting(evidence: Evidence) -> Answer:
     passes = ratio.value < BEHIND and min(one.ratio for one in leads) < SOME_GAIN
     beats_naive = any(one.better < SURE and evidence.optimism * one.ratio < SOME_GAIN for one in leads)
     sure = beats_naive and evidence.optimism * np.sqrt(ratio.value * ratio.high) < BEHIND
-    return _answer(FORECASTING, passes, sure, figure, baseline, words)
+    return _answer(
+        FORECASTING, passes, sure and evidence.n_forecasts >= FEWEST_CASES, figure, baseline, words
+    )
 
 
 def _intervals(evidence: Evidence) -> Answer:
@@ -154,13 +162,12 @@ def _intervals(evidence: Evidence) -> Answer:
         return _untested(INTERVALS)
     figure = shares.mean()
     words = f"Its 90% intervals held {figure:.0%} of the values."
-    return _answer(
-        INTERVALS, figure >= LEAST_COVERAGE, figure - 2 * error >= LEAST_COVERAGE, figure, 0.9, words
-    )
+    sure = figure - 2 * error >= LEAST_COVERAGE and len(shares) >= FEWEST_CASES
+    return _answer(INTERVALS, figure >= LEAST_COVERAGE, sure, figure, 0.9, words)
 
 
 def _gaps(evidence: Evidence) -> Answer:
-    if evidence.gaps.shape[1] < FEWEST_ENTRIES:
+    if evidence.gaps.shape[1] < FEWEST_CASES:
         return _untested(GAPS, "Too few entries could be hidden for a test.")
     own, lines = np.sqrt(evidence.gaps.mean(1))
     words = f"Its error in hidden entries is {own:.2g} standard deviations, against {lines:.2g} for straight lines."
@@ -232,13 +239,31 @@ Result = TypeVar("Result")
 
 
 def _tried(task: Callable[[], Result]) -> Result | None:
-    return next(attempt_all([task], n_jobs=1))
+    try:
+        return next(attempt_all([task], n_jobs=1))
+    except NotImplementedError:  # a user's own family, which cannot sample
+        return None
+
+
+def _examined(
+    subjects: Sequence[Subject], folds: Sequence[Fold], time_scale: int
+) -> tuple[list[Answer], Evidence | None]:
+    """The answers on forecasts, intervals and gaps, from as many origins as they need."""
+    answers, evidence = [_untested(use) for use in USES[:3]], None
+    for n_origins in N_ORIGINS:
+        if not (more := _tried(partial(gather_evidence, subjects, folds, time_scale, n_origins))):
+            break
+        answers, evidence = [_forecasting(more), _intervals(more), _gaps(more)], more
+        is_open = any(one["answer"] == UNKNOWN and np.isfinite(one["figure"]) for one in answers)
+        if not is_open or more.n_forecasts < n_origins:
+            break
+    return answers, evidence
 
 
 def _tested_on(evidence: Evidence | None) -> str:
     if evidence is None:
         return "its runs alone"
-    count = sum(len(one.origins) for one in evidence.exams)
+    count = evidence.n_forecasts
     if evidence.held_out:
         return f"{count} forecasts of held-out data by fits without them, or by this fit where it does worse"
     return f"{count} forecasts of data that the fit has seen, with an allowance for that"
@@ -251,12 +276,11 @@ def judge(
     subjects = sorted(subjects, key=lambda one: -len(one.trials))[:MOST_GROUPS]
     model, trials, starts = subjects[0]
     part = survey(model.decoders, trials.take(trials.spread(SURVEY_STEPS, n_windows=1)))
-    evidence = _tried(partial(gather_evidence, subjects, folds, part.time_scale))
+    verdict, evidence = _examined(subjects, folds, part.time_scale)
     runs = _tried(partial(compare_runs, model, starts, part))
-    verdict, nonlinear = [_untested(use) for use in USES[:3]], False
+    nonlinear = False
     found = found | {"tested_on": _tested_on(evidence)}
     if evidence:
-        verdict = [_forecasting(evidence), _intervals(evidence), _gaps(evidence)]
         own, linear = evidence.scores["model"], evidence.scores["linear"]
         leads = compare(own.losses, linear.losses)
         nonlinear = any(one.better < SURE and evidence.optimism * one.ratio < CLEAR_GAIN for one in leads)

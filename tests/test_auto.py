@@ -178,11 +178,11 @@ def test_wrong_requests_are_refused(options, n_steps, message):
         MMPLRNN({"x": "gaussian"}, **options).fit({"x": filtered_noise(n_steps)})
 
 
-def test_the_papers_form_warns_when_a_linear_model_wins(model):
+def test_the_papers_form_warns_when_a_linear_model_wins(chosen):
     tones = np.sin(np.arange(600)[:, None] * [0.3, 0.83, 1.9]).sum(1) + 0.01 * filtered_noise(600)
     with pytest.warns(FitWarning, match="Do not use this fit for forecasting.*ridge regression"):
         cramped = MMPLRNN({"x": "gaussian"}, 2, SHORT_EM, verbose=False).fit({"x": tones})
-    assert "forecasting: no" in cramped.summary() and "forecasting: no" not in model.summary()
+    assert "forecasting: no" in cramped.summary() and "forecasting: no" not in chosen.summary()
 
 
 def test_a_wild_forecast_warns_under_any_method():
@@ -209,7 +209,7 @@ def test_format_version_2_still_opens():
     assert np.allclose(model.predict({"x": expected["x"]})["x"], expected["predicted"], atol=1e-3)
     assert np.allclose(model.simulate(10)["x"], expected["run"])
     assert model.n_latent == "auto" and "beside a linear model" in model.summary()
-    assert model.method == "auto" and "saved without a verdict" in model.summary() and model.verdict_.empty
+    assert "saved without a verdict" in model.summary() and model.verdict_.empty
 
 
 def test_the_report_takes_auto(tmp_path, short_contest):

@@ -32,9 +32,10 @@ FIXTURES = Path(__file__).parent / "fixtures"
         (5, EM(n_restarts=0, contest="whole"), "quick", EM(n_restarts=0, n_iter=2, contest="whole")),
         (5, "vi", "thorough", VI(n_iter=900, search=EM(n_restarts=30, n_iter=24, contest="whole"))),
         (5, "em-paper", "quick", PaperEM(n_starts=1)),
-        (5, "vi-paper", "thorough", PaperVI(n_iter=3000)),
+        (5, "vi-paper", "thorough", PaperVI(n_iter=300_000)),
         ("auto", VI(search=None), "quick", VI(search=None, n_iter=60)),
-        ("auto", "em", "quick", Auto(n_updates=6000, n_restarts=3, n_blends=8, contest="short")),
+        ("auto", "em", "quick", EM(n_restarts=2, n_iter=2, contest="short")),
+        ("auto", "auto", "quick", Auto(n_updates=6000, n_restarts=3, n_blends=8, contest="short")),
     ],
 )
 def test_effort_scales_counts_of_work(n_latent, method, effort, expected):
@@ -57,7 +58,7 @@ def chaos():
 def test_a_quick_fit_finds_the_attractor_and_says_that_it_tested_nothing(chaos, tmp_path):
     model = MMPLRNN(X, "auto", effort="quick", verbose=False).fit({"x": chaos.observed})
     assert metrics.binned_kl(chaos.reference, model.simulate(50_000)["x"]) < 1
-    assert "no held-out test" in model.summary() and "not compared" in model.summary()
+    assert "no held-out test" in model.summary() and "compared with no other" in model.summary()
     model.save(tmp_path / "quick.npz")
     again = load(tmp_path / "quick.npz")
     assert again.effort == clone(model).effort == "quick" and again.summary() == model.summary()
@@ -68,7 +69,7 @@ def test_a_quick_fit_finds_the_attractor_and_says_that_it_tested_nothing(chaos, 
 def test_a_law_that_wins_its_heat_ends_the_contest(chaos):
     families = X | {"orthant": "categorical"}
     alone, shared = (MMPLRNN(families, "auto", n_jobs=n, verbose=False).fit(chaos.data) for n in (1, 2))
-    assert len(alone.candidates_) == 3 and "The hinges beat the linear model." in alone.summary()
+    assert len(alone.candidates_) == 3 and "beside a linear model" in alone.summary()
     assert metrics.binned_kl(chaos.reference, alone.simulate(50_000)["x"]) < 0.5
     assert np.array_equal(alone.states_, shared.states_)
 

@@ -163,11 +163,13 @@ def test_counts_are_matched_through_their_link_and_their_exposure(monkeypatch):
 def test_hinges_that_win_on_pooled_groups_are_not_called_evidence(study):
     marks = {"final": True, "folds": 1, "recipe": "", "forecast": 1, "spectrum": 1, "geometry": 1, "cost": 1}
     table = pd.DataFrame(
-        {"start": ["small", "linear"], "chosen": [True, False], "beats_linear": [True, False]} | marks
+        {"start": ["small", "linear"], "chosen": [True, False], "beats_linear": [True, False]}
+        | marks
+        | {"dimension": 2, "cross_modal": 1}
     )
     pooled = study[0].for_group("a").diagnostics_["pooled"]
-    assert "no evidence" in explain_choice(table, pooled)[1]
-    assert explain_choice(table)[1] == "The hinges beat the linear model."
+    assert "no evidence" in explain_choice(table, pooled)[-1]
+    assert explain_choice(table) == explain_choice(table, pooled)[:-1]
 
 
 def test_format_version_6_still_opens():
@@ -435,7 +437,7 @@ class TestWarmStart:
         assert first.dynamics_.n_hidden == 0
         first.save(tmp_path / "first.npz")
         second = load(tmp_path / "first.npz").fit({"x": x[:600]})
-        assert "The hinges beat the linear model" in second.summary() and len(second.states_) == 600
+        assert "beside a linear model" in second.summary() and len(second.states_) == 600
         before, after = (metrics.forecast_mse(one, {"x": x}, "x", 600).mean() for one in (first, second))
         assert after < before / 2
 

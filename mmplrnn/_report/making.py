@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 
 from .._assessment import quietly, size_scores
-from .._checks import prepare
+from .._checks import check_request, prepare
 from .._data.checks import FitWarning, check_count
 from .._data.writing import check_writable, table_bytes, write_together
 from .._estimator import MMPLRNN
@@ -37,20 +37,21 @@ from mmplrnn._report.tables import (
 # %% ../../nbs/internals/67i_making.ipynb #19e4c8ac
 FILES = ("report.html", "model.npz", "states.csv", "predictions.csv", "forecasts.csv")
 _SEAL = b"\n<!-- SHA-256 of the files that mmplrnn wrote: "
+_SEAL_END = b" -->\n"
 
 
 def _sealed(contents: Sequence[bytes]) -> list[bytes]:
     sums = json.dumps({name: hashlib.sha256(one).hexdigest() for name, one in zip(FILES, contents)})
-    return [contents[0] + _SEAL + sums.encode() + b" -->\n", *contents[1:]]
+    return [contents[0] + _SEAL + sums.encode() + _SEAL_END, *contents[1:]]
 
 
 def _check_ours(folder: Path) -> None:
     check_writable([folder / name for name in FILES])
-    body, _, seal = ((folder / FILES[0]).read_bytes() if (folder / FILES[0]).exists() else b"").rpartition(
-        _SEAL
-    )
+    report = (folder / FILES[0]).read_bytes() if (folder / FILES[0]).exists() else b""
+    body, _, rest = report.rpartition(_SEAL)
+    seal, _, added = rest.partition(_SEAL_END)
     for path in (folder / name for name in FILES if (folder / name).exists()):
-        found = hashlib.sha256(body if path.name == FILES[0] else path.read_bytes()).hexdigest()
+        found = hashlib.sha256(body + added if path.name == FILES[0] else path.read_bytes()).hexdigest()
         if f'"{path.name}": "{found}"'.encode() not in seal:
             raise FileExistsError(
                 f"The results would overwrite {path}, which no report in that folder wrote as it is now. "
@@ -68,6 +69,8 @@ def _sized(
 ) -> dict[int | str, float]:
     """Give the `model` its `n_latent`, which may be a list to choose from, and return the score of each."""
     sizes = np.atleast_1d(np.array(model.n_latent if n_latent is None else n_latent)).tolist()
+    for size in sizes:
+        check_request(size, model.n_hidden, model.method, model.effort)
     if grouped and len(sizes) > 1:
         raise ValueError("A fit to groups cannot choose from a list. Give a single n_latent.")
     if not grouped and (n_steps := len(prepare(model.modalities, data, inputs)[2])) < FEWEST_TO_SPLIT:
