@@ -65,10 +65,11 @@ def explain_choice(candidates: pd.DataFrame, pooled: bool = False) -> list[str]:
     lines += [
         f"  {words}: {chosen[key]:.2g} against {rival[key]:.2g}"
         for key, words in _MEASURES.items()
-        if not chosen[key] == rival[key] == 1
+        if not (key == "cross_modal" and np.allclose([chosen[key], rival[key]], 1))
     ]
     kind = "with hinges" if chosen["start"] == "linear" else "without hinges"
-    lines.append(f"  That was the best forecaster of the {len(others)} {kind} that were tried.")
+    place = f"best forecaster of the {len(others)} models" if len(others) > 1 else "only model"
+    lines.append(f"  That was the {place} {kind} in the contest.")
     if pooled and chosen["start"] != "linear":
         lines.append(
             "Pooling groups favours hinges, so that is no evidence of nonlinear dynamics. "

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['N_ORIGINS', 'HORIZON_SCALES', 'HORIZONS', 'GAP_STEPS', 'N_UNSEEN_FOLDS', 'MOST_GROUPS', 'YES', 'NO', 'UNKNOWN',
            'FORECASTING', 'INTERVALS', 'GAPS', 'SIMULATING', 'DYNAMICS', 'USES', 'SURE', 'SOME_GAIN', 'BEHIND',
-           'LEAST_COVERAGE', 'FEWEST_CASES', 'SPECTRAL_SLACK', 'SPREADS', 'PERIOD_SLACK', 'POOR_MISMATCH',
+           'NEGLIGIBLE', 'LEAST_COVERAGE', 'FEWEST_CASES', 'SPECTRAL_SLACK', 'SPREADS', 'PERIOD_SLACK', 'POOR_MISMATCH',
            'FEWEST_SCALES', 'CLEAR_GAIN', 'Result', 'Subject', 'Evidence', 'gather_evidence', 'judge', 'objections']
 
 # %% ../nbs/internals/45i_verdict.ipynb #f01d73a1
@@ -116,6 +116,7 @@ FORECASTING, INTERVALS, GAPS, SIMULATING, DYNAMICS = USES = (
 SURE = 0.02  # the p-value of a lead over the naive forecast
 SOME_GAIN = 0.98  # of the naive loss; a smaller gain is of no use, however steady
 BEHIND = 1.1  # times a baseline's error
+NEGLIGIBLE = 1e-3  # standard deviations; smaller errors count as equal
 LEAST_COVERAGE = 0.8
 FEWEST_CASES = 20  # forecasts or hidden entries; with fewer, a standard error is itself a guess
 
@@ -133,7 +134,7 @@ def _untested(
 
 def _forecasting(evidence: Evidence) -> Answer:
     own, naive, linear = (evidence.scores[key].losses for key in ("model", "naive", "linear"))
-    if not (ratio := error_ratio(pooled(own).mean(0), pooled(linear).mean(0))):
+    if not (ratio := error_ratio(*(np.ma.maximum(pooled(one).mean(0), NEGLIGIBLE) for one in (own, linear)))):
         return _untested(FORECASTING)
     leads = compare(own, naive)
     figure, baseline, guess = (pooled(one).mean(0).mean() for one in (own, linear, naive))
@@ -171,7 +172,8 @@ def _gaps(evidence: Evidence) -> Answer:
         return _untested(GAPS, "Too few entries could be hidden for a test.")
     own, lines = np.sqrt(evidence.gaps.mean(1))
     words = f"Its error in hidden entries is {own:.2g} standard deviations, against {lines:.2g} for straight lines."
-    return _answer(GAPS, own <= BEHIND * lines, evidence.optimism * own <= lines, own, lines, words)
+    limit = max(lines, NEGLIGIBLE)
+    return _answer(GAPS, own <= BEHIND * limit, evidence.optimism * own <= limit, own, lines, words)
 
 # %% ../nbs/internals/45i_verdict.ipynb #2d96d087
 SPECTRAL_SLACK = 0.05  # beyond the distance between the halves

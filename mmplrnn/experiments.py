@@ -39,7 +39,7 @@ _MIXES = {
     "discrete": ("poisson", "ordinal", "orthant"),
 }
 
-# Settings by name: the steps from the paper's method to the default, and other forms of each method.
+# Settings by name: the steps from the paper's method to our EM, and other forms of each method.
 VARIANTS: dict[str, _Settings] = {
     "smoothed E-step": PaperEM(smoothed=True, n_starts=1),
     "geometric start": EM(dimension=3, n_sketch_steps=0, n_restarts=0, n_iter=200),

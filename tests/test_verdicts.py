@@ -324,3 +324,8 @@ def test_half_a_fit_is_never_stored_by_a_sweep(cycle, tmp_path, monkeypatch):
     assert not list(tmp_path.iterdir())
     with pytest.warns(FitWarning, match="broke down"):
         assert "(broke down)" in quick().fit({"x": x}).summary()
+
+
+def test_errors_too_small_to_matter_are_no_objection():
+    verdict = linear().fit({"x": np.sin(np.arange(600) / 4)}).verdict_
+    assert verdict.loc["forecasting", "answer"] == verdict.loc["filling gaps", "answer"] == "yes"

@@ -279,7 +279,7 @@ def fit_em(
     rng: np.random.Generator,
     n_jobs: int = 1,
 ) -> Iterator[Fit]:
-    """The default fit, as a stream of ever better results."""
+    """Our EM, as a stream of ever better results."""
     if settings.start is not None:
         yield from _from_start(decoders, trials, size.n_units, settings, rng)
         return
