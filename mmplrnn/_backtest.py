@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['MOST_LEADS', 'MOST_CHANNELS', 'STEPS_PER_ORIGIN', 'SETTLED', 'LEVELS', 'Errors', 'INTERVAL', 'N_DRAWS',
            'MOST_ENTRIES', 'CONTEXT', 'N_LAGS', 'MOST_COMPONENTS', 'MOST_FEATURES', 'MOST_ROWS', 'PENALTIES',
-           'HIDDEN_SHARE', 'GAP', 'N_GAP_DRAWS', 'MOST_STEPS', 'N_BLOCKS', 'LEAST_BLOCK', 'PAIR', 'CONFIDENCE', 'Exam',
-           'make_exams', 'Truth', 'truths', 'Forecast', 'Scores', 'scored', 'joined', 'model_forecasts',
-           'standard_scores', 'naive_forecasts', 'ridge_forecasts', 'gap_errors', 'thinned_held', 'without',
-           'from_others', 'Lead', 'standard_error', 'pooled', 'compare', 'Estimate', 'error_ratio']
+           'N_RIDGE_BLOCKS', 'HIDDEN_SHARE', 'GAP', 'N_GAP_DRAWS', 'MOST_STEPS', 'N_BLOCKS', 'LEAST_BLOCK', 'PAIR',
+           'CONFIDENCE', 'Exam', 'make_exams', 'Truth', 'truths', 'Forecast', 'Scores', 'scored', 'joined',
+           'model_forecasts', 'standard_scores', 'naive_forecasts', 'ridge_forecasts', 'gap_errors', 'thinned_held',
+           'without', 'from_others', 'Lead', 'standard_error', 'pooled', 'compare', 'Estimate', 'error_ratio']
 
 # %% ../nbs/internals/45h_backtest.ipynb #684b1164
 from collections.abc import Mapping, Sequence
@@ -18,7 +18,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import stats
-from sklearn.linear_model import RidgeCV
+from sklearn.model_selection import KFold
 from sklearn.utils import gen_batches
 
 from ._data.layouts import observed_mean
@@ -217,6 +217,7 @@ MOST_COMPONENTS = 40
 MOST_FEATURES = 160  # of the past, and as many of the inputs to come
 MOST_ROWS = 3000
 PENALTIES = np.logspace(-4, 5, 10)
+N_RIDGE_BLOCKS = 5
 
 
 def _carried_on(columns: np.ndarray, trials: Trials) -> np.ndarray:
@@ -233,8 +234,8 @@ def standard_scores(columns: np.ndarray, train: np.ndarray) -> np.ndarray:
     return columns / np.sqrt(observed_mean(columns[train] ** 2))
 
 
-def _features(exam: Exam, steps: np.ndarray) -> np.ndarray:
-    """(steps, any) what is known at each of the `steps`: a constant, the recent past, and the inputs to come."""
+def _features(exam: Exam, steps: np.ndarray, most_lags: int) -> np.ndarray:
+    """(steps, any) what is known at each of the `steps`: the recent past, and the inputs to come."""
     trials, train = exam.trials, ~exam.held
     signals = [decoder.signal(trials.values[name]) for name, decoder in exam.model.decoders.items()]
     columns, inputs = (standard_scores(part, train) for part in (np.hstack(signals), trials.inputs))
@@ -242,12 +243,11 @@ def _features(exam: Exam, steps: np.ndarray) -> np.ndarray:
     if columns.shape[1] > MOST_COMPONENTS:
         columns = columns @ principal_axes(columns[train])[1][:, :MOST_COMPONENTS]
     known = np.c_[columns, inputs]
-    n_lags = np.clip(min(MOST_FEATURES, train.sum() // 3) // max(known.shape[1], 1), 1, N_LAGS)
-    back = np.minimum(np.arange(n_lags), trials.position[steps, None])
+    n_lags = np.clip(min(MOST_FEATURES, train.sum() // 3) // max(known.shape[1], 1), 1, most_lags)
     ahead = np.unique(
         np.linspace(1, exam.leads[-1], MOST_FEATURES // max(inputs.shape[1], 1)).round().astype(int)
     )
-    parts = known[steps[:, None] - back], inputs[steps[:, None] + ahead], np.ones(len(steps))
+    parts = known[steps[:, None] - np.arange(n_lags)], inputs[steps[:, None] + ahead]
     return np.hstack([part.reshape(len(steps), -1) for part in parts])
 
 # %% ../nbs/internals/45h_backtest.ipynb #08d96638
@@ -267,21 +267,45 @@ def naive_forecasts(exam: Exam, truth: Mapping[str, Truth]) -> dict[str, Forecas
     return forecasts
 
 
+def _ridge(past: np.ndarray, future: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """(penalties, rows, targets) predictions for `new` rows, by regressions of the `future` on the `past`."""
+    centre = past.mean(0)
+    power, axes = np.linalg.eigh((past - centre).T @ (past - centre))
+    weights = (
+        axes.T @ ((past - centre).T @ future) / (np.maximum(power, 0)[:, None] + PENALTIES[:, None, None])
+    )
+    return future.mean(0) + (new - centre) @ axes @ weights
+
+
+def _validated(past: np.ndarray, future: np.ndarray, new: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Predictions for `new` rows, and errors in left-out blocks, with the best penalty for each target.
+
+    Neighbouring rows share most of their steps, so leaving out single ones would favour too small a penalty.
+    """
+    blocks = KFold(N_RIDGE_BLOCKS).split(past)
+    errors = future - np.hstack([_ridge(past[rest], future[rest], past[block]) for rest, block in blocks])
+    best = np.abs(errors).mean(1).argmin(0)[None, None]
+    return np.take_along_axis(_ridge(past, future, new), best, 0)[0], np.take_along_axis(errors, best, 0)[0]
+
+
 def ridge_forecasts(exam: Exam, truth: Mapping[str, Truth]) -> dict[str, Forecast]:
     trials, horizon = exam.trials, exam.leads[-1]
     rows = np.flatnonzero(~exam.held)
-    rows = rows[trials.take(rows).remaining >= horizon]
+    most_lags = min(
+        N_LAGS, trials.position[exam.origins].min() + 1
+    )  # a made-up past would spoil a precise fit
+    rows = rows[(trials.take(rows).remaining >= horizon) & (trials.position[rows] >= most_lags - 1)]
     if len(rows) < len(LEVELS):
         return naive_forecasts(exam, truth)
     rows = rows[:: -(-len(rows) // MOST_ROWS)]
-    past, recent = np.split(_features(exam, np.r_[rows, exam.origins]), [len(rows)])
+    past, recent = np.split(_features(exam, np.r_[rows, exam.origins], most_lags), [len(rows)])
     forecasts = {}
     for name, one in truth.items():
         centre = observed_mean(one.values[~exam.held])
         future = _carried_on(one.values - centre, trials)[rows[:, None] + exam.leads]
-        ridge = RidgeCV(PENALTIES, alpha_per_target=True).fit(past, future.reshape(len(rows), -1))
-        fitted, guess = (ridge.predict(part).reshape(len(part), *future.shape[1:]) for part in (past, recent))
-        forecasts[name] = _around(exam, name, centre + guess.swapaxes(0, 1), future - fitted)
+        found = _validated(past, future.reshape(len(rows), -1), recent)
+        guess, errors = (part.reshape(len(part), *future.shape[1:]) for part in found)
+        forecasts[name] = _around(exam, name, centre + guess.swapaxes(0, 1), errors)
     return forecasts
 
 # %% ../nbs/internals/45h_backtest.ipynb #80846367
@@ -393,7 +417,9 @@ class Estimate(NamedTuple):
     high: float
 
 
-def error_ratio(own: np.ma.MaskedArray, rival: np.ma.MaskedArray) -> Estimate | None:
+def error_ratio(
+    own: np.ma.MaskedArray, rival: np.ma.MaskedArray, confidence: float = CONFIDENCE
+) -> Estimate | None:
     """One forecaster's mean error over another's, from those at each origin, unless there are too few."""
     seen = ~np.ma.getmaskarray(own)
     if seen.sum() < N_BLOCKS[0]:
@@ -401,7 +427,7 @@ def error_ratio(own: np.ma.MaskedArray, rival: np.ma.MaskedArray) -> Estimate | 
     m, r = (np.asarray(one)[seen] + 1e-12 for one in (own, rival))
     moves = _block_means(m / m.mean() - r / r.mean(), overlapping=True)
     factor = np.exp(
-        stats.t.ppf((1 + CONFIDENCE) / 2, len(moves) - 1) * _standard_error(moves, overlapping=True)
+        stats.t.ppf((1 + confidence) / 2, len(moves) - 1) * _standard_error(moves, overlapping=True)
     )
     ratio = float(m.mean() / r.mean())
     return Estimate(ratio, ratio / factor, ratio * factor)

@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['N_ORIGINS', 'HORIZON_SCALES', 'HORIZONS', 'GAP_STEPS', 'N_UNSEEN_FOLDS', 'MOST_GROUPS', 'YES', 'NO', 'UNKNOWN',
            'FORECASTING', 'INTERVALS', 'GAPS', 'SIMULATING', 'DYNAMICS', 'USES', 'SURE', 'SOME_GAIN', 'BEHIND',
-           'NEGLIGIBLE', 'LEAST_COVERAGE', 'FEWEST_CASES', 'SPECTRAL_SLACK', 'SPREADS', 'PERIOD_SLACK', 'POOR_MISMATCH',
-           'FEWEST_SCALES', 'CLEAR_GAIN', 'Result', 'Subject', 'Evidence', 'gather_evidence', 'judge', 'objections']
+           'ONE_SIDED', 'NEGLIGIBLE', 'LEAST_COVERAGE', 'FEWEST_CASES', 'SPECTRAL_SLACK', 'SPREADS', 'PERIOD_SLACK',
+           'POOR_MISMATCH', 'FEWEST_SCALES', 'CLEAR_GAIN', 'Result', 'Subject', 'Evidence', 'gather_evidence', 'judge',
+           'objections']
 
 # %% ../nbs/internals/45i_verdict.ipynb #f01d73a1
 from collections.abc import Callable, Sequence
@@ -116,6 +117,7 @@ FORECASTING, INTERVALS, GAPS, SIMULATING, DYNAMICS = USES = (
 SURE = 0.02  # the p-value of a lead over the naive forecast
 SOME_GAIN = 0.98  # of the naive loss; a smaller gain is of no use, however steady
 BEHIND = 1.1  # times a baseline's error
+ONE_SIDED = 0.9  # an interval whose upper end holds 19 times in 20
 NEGLIGIBLE = 1e-3  # standard deviations; smaller errors count as equal
 LEAST_COVERAGE = 0.8
 FEWEST_CASES = 20  # forecasts or hidden entries; with fewer, a standard error is itself a guess
@@ -134,7 +136,8 @@ def _untested(
 
 def _forecasting(evidence: Evidence) -> Answer:
     own, naive, linear = (evidence.scores[key].losses for key in ("model", "naive", "linear"))
-    if not (ratio := error_ratio(*(np.ma.maximum(pooled(one).mean(0), NEGLIGIBLE) for one in (own, linear)))):
+    means = [np.ma.maximum(pooled(one).mean(0), NEGLIGIBLE) for one in (own, linear)]
+    if not (ratio := error_ratio(means[0], means[1], ONE_SIDED)):
         return _untested(FORECASTING)
     leads = compare(own, naive)
     figure, baseline, guess = (pooled(one).mean(0).mean() for one in (own, linear, naive))
@@ -144,7 +147,7 @@ def _forecasting(evidence: Evidence) -> Answer:
     )
     passes = ratio.value < BEHIND and min(one.ratio for one in leads) < SOME_GAIN
     beats_naive = any(one.better < SURE and evidence.optimism * one.ratio < SOME_GAIN for one in leads)
-    sure = beats_naive and evidence.optimism * np.sqrt(ratio.value * ratio.high) < BEHIND
+    sure = beats_naive and evidence.optimism * ratio.high < BEHIND
     return _answer(
         FORECASTING, passes, sure and evidence.n_forecasts >= FEWEST_CASES, figure, baseline, words
     )
