@@ -1306,6 +1306,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                        'mmplrnn/_fitting/standings.py'),
                                             'mmplrnn._fitting.standings.Marks.error': ( 'internals/standings.html#marks.error',
                                                                                         'mmplrnn/_fitting/standings.py'),
+                                            'mmplrnn._fitting.standings.Marks.far_better': ( 'internals/standings.html#marks.far_better',
+                                                                                             'mmplrnn/_fitting/standings.py'),
                                             'mmplrnn._fitting.standings.Result': ( 'internals/standings.html#result',
                                                                                    'mmplrnn/_fitting/standings.py'),
                                             'mmplrnn._fitting.standings.Standings': ( 'internals/standings.html#standings',

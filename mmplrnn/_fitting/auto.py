@@ -237,6 +237,9 @@ class Contest(_Entries):
         subspaces = [one.recipe for one in linear if isinstance(one.recipe, Subspace)]
         if not subspaces or self.size.n_hidden:
             return []
+        hinged = [
+            one for one in hinged if not one.marks.far_better(linear[0].marks)
+        ]  # those need no such test
         fewer = [one.recipe.size for one in hinged if one.recipe.size < linear[0].recipe.size]
         sizes = sorted({min(size, subspaces[0].size) for size in fewer})
         recipes: list[Recipe] = [replace(subspaces[0], size=size, n_iter=N_LINEAR_ITER) for size in sizes]
