@@ -4,10 +4,10 @@
 
 # %% auto #0
 __all__ = ['N_ORIGINS', 'HORIZON_SCALES', 'HORIZONS', 'GAP_STEPS', 'N_UNSEEN_FOLDS', 'MOST_GROUPS', 'YES', 'NO', 'UNKNOWN',
-           'FORECASTING', 'INTERVALS', 'GAPS', 'SIMULATING', 'DYNAMICS', 'USES', 'SURE', 'SOME_GAIN', 'BEHIND',
-           'ONE_SIDED', 'NEGLIGIBLE', 'LEAST_COVERAGE', 'FEWEST_CASES', 'SPECTRAL_SLACK', 'SPREADS', 'PERIOD_SLACK',
-           'POOR_MISMATCH', 'FEWEST_SCALES', 'CLEAR_GAIN', 'Result', 'Subject', 'Evidence', 'gather_evidence', 'judge',
-           'objections']
+           'FORECASTING', 'INTERVALS', 'GAPS', 'SIMULATING', 'DYNAMICS', 'USES', 'SURE', 'SOME_GAIN', 'CLEAR_GAIN',
+           'BEHIND', 'ONE_SIDED', 'NEGLIGIBLE', 'LEAST_COVERAGE', 'FEWEST_CASES', 'SPECTRAL_SLACK', 'SPREADS',
+           'PERIOD_SLACK', 'POOR_MISMATCH', 'FEWEST_SCALES', 'Result', 'Subject', 'Evidence', 'gather_evidence',
+           'judge', 'objections']
 
 # %% ../nbs/internals/45i_verdict.ipynb #f01d73a1
 from collections.abc import Callable, Sequence
@@ -116,6 +116,7 @@ FORECASTING, INTERVALS, GAPS, SIMULATING, DYNAMICS = USES = (
 )
 SURE = 0.02  # the p-value of a lead over the naive forecast
 SOME_GAIN = 0.98  # of the naive loss; a smaller gain is of no use, however steady
+CLEAR_GAIN = 0.95  # of ridge regression's loss
 BEHIND = 1.1  # times a baseline's error
 ONE_SIDED = 0.9  # an interval whose upper end holds 19 times in 20
 NEGLIGIBLE = 1e-3  # standard deviations; smaller errors count as equal
@@ -134,7 +135,12 @@ def _untested(
     return _answer(use, True, False, np.nan, np.nan, words)
 
 
-def _forecasting(evidence: Evidence) -> Answer:
+def _beats(evidence: Evidence, rival: str, gain: float) -> bool:
+    leads = compare(evidence.scores["model"].losses, evidence.scores[rival].losses)
+    return any(one.better < SURE and evidence.optimism * one.ratio < gain for one in leads)
+
+
+def _forecasting(evidence: Evidence, surprised: bool) -> Answer:
     own, naive, linear = (evidence.scores[key].losses for key in ("model", "naive", "linear"))
     means = [np.ma.maximum(pooled(one).mean(0), NEGLIGIBLE) for one in (own, linear)]
     if not (ratio := error_ratio(means[0], means[1], ONE_SIDED)):
@@ -146,8 +152,8 @@ def _forecasting(evidence: Evidence) -> Answer:
         f"regression and {guess:.2g} for the data's own distribution."
     )
     passes = ratio.value < BEHIND and min(one.ratio for one in leads) < SOME_GAIN
-    beats_naive = any(one.better < SURE and evidence.optimism * one.ratio < SOME_GAIN for one in leads)
-    sure = beats_naive and evidence.optimism * ratio.high < BEHIND
+    sure = _beats(evidence, "naive", SOME_GAIN) and evidence.optimism * ratio.high < BEHIND
+    sure = sure and (not surprised or _beats(evidence, "linear", CLEAR_GAIN))
     return _answer(
         FORECASTING, passes, sure and evidence.n_forecasts >= FEWEST_CASES, figure, baseline, words
     )
@@ -239,7 +245,6 @@ def _dynamics(
     return answer(True, True, words=words)
 
 # %% ../nbs/internals/45i_verdict.ipynb #a81ac59f
-CLEAR_GAIN = 0.95  # of ridge regression's loss
 Result = TypeVar("Result")
 
 
@@ -258,7 +263,8 @@ def _examined(
     for n_origins in N_ORIGINS:
         if not (more := _tried(partial(gather_evidence, subjects, folds, time_scale, n_origins))):
             break
-        answers, evidence = [_forecasting(more), _intervals(more), _gaps(more)], more
+        evidence, intervals = more, _intervals(more)
+        answers = [_forecasting(more, surprised=intervals["answer"] == NO), intervals, _gaps(more)]
         is_open = any(one["answer"] == UNKNOWN and np.isfinite(one["figure"]) for one in answers)
         if not is_open or more.n_forecasts < n_origins:
             break
@@ -283,12 +289,10 @@ def judge(
     part = survey(model.decoders, trials.take(trials.spread(SURVEY_STEPS, n_windows=1)))
     verdict, evidence = _examined(subjects, folds, part.time_scale)
     runs = _tried(partial(compare_runs, model, starts, part))
-    nonlinear = False
+    nonlinear = evidence is not None and _beats(evidence, "linear", CLEAR_GAIN)
     found = found | {"tested_on": _tested_on(evidence)}
     if evidence:
         own, linear = evidence.scores["model"], evidence.scores["linear"]
-        leads = compare(own.losses, linear.losses)
-        nonlinear = any(one.better < SURE and evidence.optimism * one.ratio < CLEAR_GAIN for one in leads)
         if pooled(own.squares).count():
             found["forecast_error"], found["linear_error"] = (
                 float(pooled(one.squares).mean()) for one in (own, linear)

@@ -20,7 +20,16 @@ from .._data.trials import Trials
 from .autoregression import MOST_STATES, Autoregression
 from .em import Fit, Fold, Size, attempt_all
 from .embedding import Survey, survey
-from .finishing import Final, Tested, as_tested, blends, bounded, finished, some_restarts
+from mmplrnn._fitting.finishing import (
+    WORSE_RUNS,
+    Final,
+    Tested,
+    as_tested,
+    blends,
+    bounded,
+    finished,
+    some_restarts,
+)
 from .law import ASTRAY, find_law, quick_model, run_mismatch
 from .linear import Damped, Smoothed, Subspace, shortlist, stock_rival
 from .refinement import MOST_STEPS, Estimate, Recipe, smoothed_states
@@ -213,7 +222,10 @@ class Contest(_Entries):
     def settled(self) -> bool:
         """Whether the heat has left no doubt."""
         leader = self.standings.clear_leader()
-        return bool(leader and leader.final and leader.final.refitted and run_mismatch(leader.best) < ASTRAY)
+        if not (leader and leader.final and leader.final.refitted):
+            return False
+        own, rival = (one.marks.likeness.blind_cost for one in (leader, self.standings.linear()[0]))
+        return own < rival + WORSE_RUNS and run_mismatch(leader.best) < ASTRAY
 
     def polynomials(self) -> Iterator[float]:
         sizes = [one.recipe.size for one in self.standings.entries if isinstance(one.recipe, Small)]
