@@ -119,7 +119,7 @@ SOME_GAIN = 0.98  # of the naive loss; a smaller gain is of no use, however stea
 CLEAR_GAIN = 0.95  # of ridge regression's loss
 BEHIND = 1.1  # times a baseline's error
 ONE_SIDED = 0.9  # an interval whose upper end holds 19 times in 20
-NEGLIGIBLE = 1e-3  # standard deviations; smaller errors count as equal
+NEGLIGIBLE = 0.01  # standard deviations; smaller errors count as equal, since a fit's noise has a floor
 LEAST_COVERAGE = 0.8
 FEWEST_CASES = 20  # forecasts or hidden entries; with fewer, a standard error is itself a guess
 

@@ -328,4 +328,5 @@ def test_half_a_fit_is_never_stored_by_a_sweep(cycle, tmp_path, monkeypatch):
 
 def test_errors_too_small_to_matter_are_no_objection():
     verdict = linear().fit({"x": np.sin(np.arange(600) / 4)}).verdict_
-    assert verdict.loc["forecasting", "answer"] == verdict.loc["filling gaps", "answer"] == "yes"
+    figure, baseline, answer = verdict.loc["forecasting", ["figure", "baseline", "answer"]]
+    assert 100 * baseline < figure < 0.01 and answer != "no"

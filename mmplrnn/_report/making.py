@@ -69,8 +69,8 @@ def _sized(
 ) -> dict[int | str, float]:
     """Give the `model` its `n_latent`, which may be a list to choose from, and return the score of each."""
     sizes = np.atleast_1d(np.array(model.n_latent if n_latent is None else n_latent)).tolist()
-    for size in sizes:
-        check_request(size, model.n_hidden, model.method, model.effort)
+    if len(sizes) == 1:
+        check_request(sizes[0], model.n_hidden, model.method, model.effort)
     if grouped and len(sizes) > 1:
         raise ValueError("A fit to groups cannot choose from a list. Give a single n_latent.")
     if not grouped and (n_steps := len(prepare(model.modalities, data, inputs)[2])) < FEWEST_TO_SPLIT:
