@@ -44,27 +44,23 @@ website:
           - nbs/11_decoders.ipynb
           - nbs/12_second_modality.ipynb
           - nbs/13_symbols.ipynb
-          - nbs/20_kalman.ipynb
-          - nbs/21_estep.ipynb
-          - nbs/22_elbo.ipynb
-          - nbs/23_mstep.ipynb
-          - nbs/24_paper_em.ipynb
-          - nbs/25_encoder.ipynb
-          - nbs/26_vi.ipynb
-          - nbs/30_why_they_miss.ipynb
-          - nbs/31_embedding.ipynb
-          - nbs/32_field.ipynb
-          - nbs/33_gauss_newton.ipynb
-          - nbs/34_joint_fit.ipynb
-          - nbs/35_free_run.ipynb
-          - nbs/36_search.ipynb
-          - nbs/40_shallow.ipynb
-          - nbs/41_teacher_forcing.ipynb
-          - nbs/42_selection.ipynb
-          - nbs/43_auto.ipynb
-          - nbs/50_lyapunov.ipynb
-          - nbs/51_orbits.ipynb
-          - nbs/52_attractors.ipynb
+          - nbs/14_estep.ipynb
+          - nbs/15_mstep.ipynb
+          - nbs/16_paper_em.ipynb
+          - nbs/17_encoder.ipynb
+          - nbs/18_vi.ipynb
+          - nbs/20_why_they_miss.ipynb
+          - nbs/21_embedding.ipynb
+          - nbs/22_shallow.ipynb
+          - nbs/23_field.ipynb
+          - nbs/24_gauss_newton.ipynb
+          - nbs/25_scores.ipynb
+          - nbs/26_search.ipynb
+          - nbs/27_teacher_forcing.ipynb
+          - nbs/28_auto.ipynb
+          - nbs/30_lyapunov.ipynb
+          - nbs/31_orbits.ipynb
+          - nbs/32_attractors.ipynb
       - section: Evidence
         contents:
           - nbs/79_recordings.ipynb
@@ -72,16 +68,16 @@ website:
           - nbs/81_fit_your_data.ipynb
           - nbs/82_ablation.ipynb
           - nbs/83_noisy_lorenz.ipynb
-          - nbs/83a_reproduction.ipynb
           - nbs/84_incomplete_lorenz.ipynb
           - nbs/85_noise_levels.ipynb
           - nbs/86_families.ipynb
-          - nbs/86a_vi_from_scratch.ipynb
-          - nbs/86b_many_subjects.ipynb
           - nbs/87_other_systems.ipynb
           - nbs/88_fmri_prediction.ipynb
           - nbs/89_fmri_dynamics.ipynb
-          - nbs/89a_second_modality.ipynb
+          - nbs/90_reproduction.ipynb
+          - nbs/91_vi_from_scratch.ipynb
+          - nbs/92_many_subjects.ipynb
+          - nbs/93_second_modality.ipynb
       - section: Manual
         contents:
           - docs/guide.md
@@ -95,7 +91,7 @@ website:
           - CONTRIBUTING.md
       - section: Reference
         contents:
-          - nbs/90_reference.ipynb
+          - nbs/99_reference.ipynb
           - nbs/reference/mmplrnn.ipynb
           - nbs/reference/analysis.ipynb
           - nbs/reference/metrics.ipynb

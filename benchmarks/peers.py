@@ -29,7 +29,7 @@ from speed import ratio, seconds
 from threadpoolctl import threadpool_limits
 
 from mmplrnn import MMPLRNN, metrics
-from mmplrnn._fitting.teacher_forcing import N_WINDOWS, Teacher
+from mmplrnn._training.wide import N_WINDOWS, Teacher
 from mmplrnn.systems import lorenz
 
 

@@ -23,9 +23,9 @@ from threadpoolctl import threadpool_limits
 from mmplrnn import MMPLRNN, analysis, metrics
 from mmplrnn._checks import prepare
 from mmplrnn._data.trials import Trials
-from mmplrnn._fitting.em import EMState, Size, random_model
-from mmplrnn._inference.smoother import Model
-from mmplrnn._linalg.threads import keep_memory_at_hand
+from mmplrnn._inference.smoother import StateSpaceModel
+from mmplrnn._linalg.kernels import keep_memory_at_hand
+from mmplrnn._training.em import EMState, Size, random_model
 from mmplrnn.settings import VI
 from mmplrnn.systems import lorenz
 
@@ -59,7 +59,7 @@ def ratio(task: Callable[[], object], other: Callable[[], object], repeats: int)
     return float(np.median([seconds(task) / seconds(other) for _ in range(1 + repeats)][1:]))
 
 
-def problem(n_steps: int = 1000, size: int = 15, n_channels: int = 3) -> tuple[Model, Trials]:
+def problem(n_steps: int = 1000, size: int = 15, n_channels: int = 3) -> tuple[StateSpaceModel, Trials]:
     """A random model, and noisy Lorenz data with all 8 classes."""
     rng, recording = np.random.default_rng(0), lorenz(n_steps)
     signal = recording.clean @ rng.normal(size=(3, n_channels)) + rng.normal(0, 0.3, (n_steps, n_channels))
@@ -194,7 +194,7 @@ def live(n_steps: int = 1000) -> None:
 def variational() -> None:
     import torch
 
-    from mmplrnn._fitting.vi import Trainer
+    from mmplrnn._training.vi import Trainer
 
     def gradient_pass(trainer: Trainer) -> None:
         trainer.elbo().backward()
@@ -243,7 +243,7 @@ def encoder() -> None:
 
 def training_memory(n_steps: int) -> str:
     """How much a short fit from scratch allocates beyond its data, until its encoder is trained."""
-    from mmplrnn._fitting.scratch import fit_from_scratch
+    from mmplrnn._training.mtf import fit_from_scratch
 
     decoders, _, trials = prepare(FAMILIES, lorenz(n_steps).data, None)
     trials.position, trials.remaining  # noqa: B018 (they belong to the data, and are made on first use)

@@ -16,10 +16,9 @@ from typing import BinaryIO, cast
 
 import numpy as np
 
-from ._data.arrays import Arrays, TooLarge
-from ._data.layouts import Layout
-from ._data.times import Clock
-from ._data.writing import atomic_file
+from ._data.clocks import Clock
+from ._data.trials import Layout
+from ._io.files import Arrays, TooLarge, atomic_file
 from .decoders import _FAMILIES, Haemodynamic
 from .decoders._decoder import Decoder
 from .dynamics._plrnn import PLRNN

@@ -12,15 +12,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from ._data.checks import check_count, check_enough, check_memory
-from ._data.exposures import Scale, as_rates, gather_with_exposures, typical_exposure
-from ._data.gathering import Gathered, Habits
-from ._data.layouts import Layout, find_layout
-from ._data.trials import Trials, as_dicts, suggest
-from ._fitting.em import Size
-from ._fitting.refinement import affordable
-from ._inference.blockwise import block_length
+from ._data.gathering import Gathered, Habits, Scale, as_rates, gather_with_exposures, typical_exposure
+from mmplrnn._data.trials import (
+    Layout,
+    Trials,
+    as_dicts,
+    check_count,
+    check_enough,
+    check_memory,
+    find_layout,
+    suggest,
+)
+from ._inference.smoother import block_length
 from ._screening import without_outliers
+from ._training.em import Size
+from ._training.refinement import affordable
 from .decoders import _new_decoder
 from .decoders._decoder import Decoder
 from .dynamics._plrnn import PLRNN

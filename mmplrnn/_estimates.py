@@ -14,11 +14,10 @@ from typing import TypeVar, overload
 import numpy as np
 import pandas as pd
 
-from ._data.gathering import Rows
-from ._data.labelling import Values, labelled, row_times
+from ._data.gathering import Rows, Values, labelled, row_times
 from ._data.trials import holds_trials
 from ._fitted import Label, Posterior, _Fitted
-from ._linalg.threads import single_threaded
+from ._linalg.kernels import single_threaded
 from ._online import Online
 from ._types import Data, Inputs, Trial
 from .decoders import Bernoulli

@@ -19,13 +19,10 @@ import pandas as pd
 
 from ._archive import dump_archive, read_archive, refusing_damage, write_archive
 from ._checks import check_request, offset_notes, with_units
-from ._data.checks import FitWarning
-from ._data.labelling import check_output
-from ._data.layouts import Layout
+from ._data.gathering import check_output
+from ._data.trials import FitWarning, Layout
 from ._display import model_table
 from ._fitted import GroupParts, Label, generator
-from ._fitting.em import attempt_all
-from ._fitting.inputs import typical_inputs
 from mmplrnn._grouping import (
     Prepared,
     as_label,
@@ -36,15 +33,15 @@ from mmplrnn._grouping import (
     prepare_groups,
     split_trials,
 )
-from ._linalg.threads import single_threaded
+from ._linalg.kernels import single_threaded
 from ._predictor import _Predictor
 from ._saving import Content, FirstContent, content_of, restore
 from ._screening import value_ranges
-from ._sharing.cleaning import stand_in
-from ._sharing.joining import join
-from ._sharing.own_decoders import Member
 from ._summary import summary_text
-from ._training import Start, Trained, train
+from ._train import Start, Trained, train
+from ._training.em import attempt_all
+from ._training.inputs import typical_inputs
+from ._training.pooling import Member, join, stand_in
 from ._types import Data, Inputs, LegacySeed
 from ._verdict import Evidence, objections
 from ._warm_start import AFRESH, check_continuable, layouts_of, study_of, warm_start

@@ -20,23 +20,36 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from ._checks import check_support, exposure_keys, exposure_scales
-from ._data.checks import check_count, check_memory
-from ._data.exposures import as_counted, as_rates, gather_with_exposures, given_exposures
-from ._data.gathering import Gathered, Habits, Rows, ordered_inputs
-from ._data.labelling import Values, check_output, labelled, row_times
-from ._data.layouts import Layout
-from ._data.memory import require_memory
-from ._data.trials import Trials
-from ._diagnostics import Answer, Diagnostics
-from ._fitting.mstep import elbo
-from ._inference.blockwise import block_length, blocks
+from mmplrnn._data.gathering import (
+    Gathered,
+    Habits,
+    Rows,
+    Values,
+    as_counted,
+    as_rates,
+    check_output,
+    gather_with_exposures,
+    given_exposures,
+    labelled,
+    ordered_inputs,
+    row_times,
+)
+from ._data.trials import Layout, Trials, check_count, check_memory, require_memory
 from ._inference.filtering import filter_states
-from ._inference.memory import remembered, with_memory
-from ._inference.prediction import average, decode, future_draws, posterior_draws
-from ._inference.smoother import Beliefs, Model, Prior, infer_states
-from ._linalg.threads import single_threaded
+from mmplrnn._inference.prediction import (
+    average,
+    decode,
+    future_draws,
+    posterior_draws,
+    remembered,
+    with_memory,
+)
+from ._inference.smoother import Beliefs, Prior, StateSpaceModel, block_length, blocks, infer_states
+from ._linalg.kernels import single_threaded
 from ._screening import screened, warn_if_far, without_idle, without_leaps
+from ._training.mstep import elbo
 from ._types import LegacySeed
+from ._verdict import Answer, Diagnostics
 from .decoders._decoder import Decoder
 from .dynamics._interface import Dynamics
 from .dynamics._plrnn import PLRNN
@@ -68,7 +81,7 @@ class Posterior(NamedTuple):
     cov: np.ndarray
 
 
-def variational(module: str = "_fitting.vi") -> ModuleType:
+def variational(module: str = "_training.vi") -> ModuleType:
     """A `module` of the package that needs torch."""
     try:
         import_module("torch")
@@ -86,7 +99,7 @@ def generator(seed: LegacySeed) -> np.random.Generator:
 _TETHER = 0.01  # bounds a standard deviation at ten times the states' spread
 
 
-def _inferred(model: Model, trials: Trials, guess: np.ndarray | None = None) -> Beliefs:
+def _inferred(model: StateSpaceModel, trials: Trials, guess: np.ndarray | None = None) -> Beliefs:
     try:
         return infer_states(model, trials, guess)
     except np.linalg.LinAlgError:
@@ -144,7 +157,7 @@ class _Parts(BaseEstimator):
         if not hasattr(self, "dynamics_"):
             raise NotFittedError("This model is not fitted yet. Call fit(data) first.")
 
-    def _bare_model(self) -> Model:
+    def _bare_model(self) -> StateSpaceModel:
         self._check_fitted()
         if self._groups:
             first = next(iter(self._groups))
@@ -152,9 +165,9 @@ class _Parts(BaseEstimator):
                 f"This model has decoders for each of {len(self._groups)} groups, so say which: "
                 f"give group={first!r}, or use model.for_group({first!r})."
             )
-        return Model(self.dynamics_, self.decoders_, self._prior)
+        return StateSpaceModel(self.dynamics_, self.decoders_, self._prior)
 
-    def _model(self) -> Model:
+    def _model(self) -> StateSpaceModel:
         """The model that inference sees, whose states end with the memory of any decoder that lags."""
         return with_memory(self._bare_model())
 

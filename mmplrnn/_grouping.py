@@ -14,16 +14,12 @@ import numpy as np
 import pandas as pd
 
 from ._checks import check_job, exposure_keys, held_parts, new_decoders, prepare
-from ._data.alignment import find_clock
-from ._data.checks import check_count
+from ._data.clocks import ROUNDING, Clock, find_clock, index_times
 from ._data.gathering import Gathered, Habits, _inputs_of_trials
-from ._data.indexes import index_times
-from ._data.layouts import Layout, find_layout
-from ._data.times import ROUNDING, Clock
-from ._data.trials import Trials, as_dicts
+from ._data.trials import Layout, Trials, as_dicts, check_count, find_layout
 from ._fitted import Label
-from ._fitting.em import Size
-from ._sharing.stand_ins import Group, needs_stand_in
+from ._training.em import Size
+from ._training.pooling import Group, needs_stand_in
 from .decoders._decoder import Decoder
 from .settings import _DECODERS_PARTS, _Checked
 

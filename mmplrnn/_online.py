@@ -14,11 +14,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ._checks import exposure_keys
-from ._data.checks import check_count
-from ._data.gathering import ordered_inputs
-from ._data.labelling import Values
-from ._data.layouts import Layout
+from ._data.gathering import Values, ordered_inputs
 from ._data.outliers import APART
+from ._data.trials import Layout, check_count
 from ._fitted import Arrays, Posterior, _Fitted, as_counts
 from ._inference.filtering import Filter, Reading
 from ._inference.prediction import average, posterior_draws

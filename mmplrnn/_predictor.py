@@ -14,13 +14,15 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from ._data.checks import check_count
-from ._data.exposures import latest_exposure
-from ._data.frames import familiar
-from ._data.gathering import Gathered, ordered_inputs
-from ._data.labelling import future_times, labelled, run_times
-from ._data.neighbours import labelled_trials
-from ._data.trials import Trials, holds_trials
+from mmplrnn._data.gathering import (
+    Gathered,
+    future_times,
+    labelled,
+    latest_exposure,
+    ordered_inputs,
+    run_times,
+)
+from ._data.trials import Trials, check_count, familiar, holds_trials, labelled_trials
 from ._estimates import ByName, like
 from ._fitted import Arrays, Label, as_counts, generator
 from ._scores import _Scores

@@ -11,16 +11,16 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
+from ._data.clocks import Clock
 from ._data.gathering import Habits
-from ._data.layouts import Layout
-from ._data.times import Clock
-from ._diagnostics import Diagnostics
+from ._data.trials import Layout
 from ._fitted import GroupParts, Label, _Fitted
-from ._fitting.inputs import typical_inputs
 from ._inference.prediction import decode
 from ._inference.smoother import Prior
 from ._screening import value_ranges
 from ._summary import summary_text
+from ._training.inputs import typical_inputs
+from ._verdict import Diagnostics
 from .decoders._decoder import Decoder
 from .dynamics._interface import Dynamics
 from .dynamics._plrnn import PLRNN

@@ -10,11 +10,11 @@ import warnings
 
 import numpy as np
 
-from ._data.checks import check_count, check_memory
+from ._data.trials import check_count, check_memory
 from ._estimates import _Estimates
 from ._fitted import Label, generator
-from ._inference.particles import particle_estimate
-from ._linalg.threads import single_threaded
+from ._inference.filtering import particle_estimate
+from ._linalg.kernels import single_threaded
 from ._screening import without_idle
 from ._types import Data, Inputs, LegacySeed
 

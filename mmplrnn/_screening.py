@@ -15,9 +15,8 @@ import numpy as np
 import pandas as pd
 
 from ._data.gathering import Gathered
-from ._data.layouts import Layout
 from ._data.outliers import clipped, glitches, jumps, leaps, sentinels
-from ._data.trials import Trials
+from ._data.trials import Layout, Trials
 from .decoders._decoder import Decoder
 
 # %% ../nbs/internals/45a_screening.ipynb #0369d424

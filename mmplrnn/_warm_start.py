@@ -12,28 +12,32 @@ from dataclasses import replace
 import numpy as np
 
 from ._checks import fits_papers_form
-from ._data.layouts import Layout
+from ._data.trials import Layout
 from ._fitted import Label, _Fitted
-from ._fitting.em import Fit, Size
-from ._fitting.embedding import delayed, principal_components, survey
-from ._fitting.refinement import MOST_STEPS, smoothed_states
 from ._grouping import Prepared
-from ._inference.memory import with_memory
-from ._inference.smoother import Model
-from ._sharing.joining import Guess, Study, join
-from ._sharing.own_decoders import OwnFit, in_form, read_directions
-from mmplrnn._sharing.stand_ins import (
+from ._inference.prediction import with_memory
+from ._inference.smoother import StateSpaceModel
+from ._train import Start
+from ._training.em import Fit, Size
+from ._training.embedding import delayed, principal_components, survey
+from mmplrnn._training.pooling import (
     Group,
+    Guess,
+    OwnFit,
+    Study,
+    in_form,
+    join,
     n_coordinates,
     needs_stand_in,
     only_labels,
     pooled,
+    read_directions,
     same_channels,
     signal_columns,
     with_noise,
     without_lags,
 )
-from ._training import Start
+from ._training.refinement import MOST_STEPS, smoothed_states
 from .decoders import _new_decoder
 from .decoders._decoder import Decoder
 from .dynamics._plrnn import PLRNN
@@ -72,7 +76,7 @@ def check_continuable(model: _Fitted, size: Size, settings: _Checked, grouped: b
 
 def study_of(model: _Fitted) -> Study:
     """What a `model` knows, with or without groups."""
-    shared = Model(model.dynamics_, {}, model._prior)
+    shared = StateSpaceModel(model.dynamics_, {}, model._prior)
     if not model._groups:
         return Study(shared, [model.decoders_], np.zeros((1, 0)), model.states_)
     parts = model._groups.values()
@@ -101,7 +105,7 @@ N_LAGS = 9  # each way, in the filter that guesses the rest
 MOST_CHANNELS = 16  # principal components that it reads
 
 
-def _states(model: Model, group: Group) -> np.ndarray:
+def _states(model: StateSpaceModel, group: Group) -> np.ndarray:
     """The smoothed states (T, M). For a long recording, a linear filter learns from a part to give a close guess."""
     trials = group.trials
     if len(trials) <= MOST_STEPS:

@@ -13,8 +13,7 @@ from dataclasses import dataclass, replace
 from math import ceil
 from typing import ClassVar, TypeVar
 
-from ._data.checks import check_count
-from ._data.trials import suggest
+from ._data.trials import check_count, suggest
 from .dynamics._plrnn import PLRNN
 
 # %% ../nbs/internals/32_settings.ipynb #2e07ea77
@@ -25,7 +24,7 @@ _POSITIVE = ("n_starts", "n_iter", "n_window", "n_updates", "n_blends")
 
 
 class _Checked:
-    _fitter: ClassVar[str]  # its module in `_fitting`, and its name
+    _fitter: ClassVar[str]  # its module in `_training`, and its name
     _resumer: ClassVar[str]  # the same for a warm start
     _counts: ClassVar[tuple[str, ...]]  # the settings that `effort` scales
 
@@ -221,7 +220,7 @@ class VI(_Checked):
 
     @property
     def _fitter(self) -> str:  # type: ignore[override]
-        return "vi.fit_vi" if self.search else "scratch.fit_from_scratch"
+        return "vi.fit_vi" if self.search else "mtf.fit_from_scratch"
 
 # %% ../nbs/internals/32_settings.ipynb #73348ce3
 @dataclass(frozen=True, kw_only=True)

@@ -12,8 +12,8 @@ from scipy.signal import lfilter
 from sklearn.base import clone
 
 from mmplrnn import MMPLRNN, PLRNN, FitWarning, ShallowPLRNN, analysis, datasets, load, metrics, plots
-from mmplrnn._fitting import auto
-from mmplrnn._fitting.wide import LONG, MANY_HINGES, N_BLENDED, Wide
+from mmplrnn._training import auto
+from mmplrnn._training.wide import LONG, MANY_HINGES, N_BLENDED, Wide
 from mmplrnn.report import write_report
 from mmplrnn.settings import EM, Auto
 

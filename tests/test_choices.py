@@ -8,15 +8,14 @@ import pytest
 
 from mmplrnn import PLRNN, ShallowPLRNN
 from mmplrnn._checks import prepare
-from mmplrnn._diagnostics import diagnose
-from mmplrnn._fitting import finishing
-from mmplrnn._fitting.em import Size
-from mmplrnn._fitting.free_run import FreeRun, run_free
-from mmplrnn._fitting.refinement import Estimate, linear_map
-from mmplrnn._fitting.search import Candidate, Search
-from mmplrnn._fitting.selection import Likeness, held_out
-from mmplrnn._inference.smoother import Model
+from mmplrnn._inference.smoother import StateSpaceModel
 from mmplrnn._summary import explain_choice
+from mmplrnn._training import selection as finishing
+from mmplrnn._training.em import Size
+from mmplrnn._training.refinement import Estimate, linear_map
+from mmplrnn._training.scores import FreeRun, Likeness, held_out, run_free
+from mmplrnn._training.search import Candidate, Search
+from mmplrnn._verdict import diagnose
 from mmplrnn.settings import EM
 
 WAVE = np.sin(np.arange(200) / 3)[:, None]
@@ -69,7 +68,7 @@ def test_the_folds_share_out_the_steps_and_the_first_has_the_end(lengths):
 
 
 def estimate(dynamics=HINGED, evidence=0, doubt=0):
-    return Estimate(Model(dynamics, {}, None), WAVE, None, evidence, doubt)
+    return Estimate(StateSpaceModel(dynamics, {}, None), WAVE, None, evidence, doubt)
 
 
 def test_restarts_that_went_astray_are_not_blended():

@@ -22,9 +22,9 @@ from mmplrnn import decoders, load
 from mmplrnn._advice import in_options
 from mmplrnn._backtest import error_ratio
 from mmplrnn._cli import FAMILIES, main
-from mmplrnn._data.writing import write_together
-from mmplrnn._files.guessing import Wishes, propose
-from mmplrnn._linalg.compiling import kernel
+from mmplrnn._files.plans import Wishes, propose
+from mmplrnn._io.files import write_together
+from mmplrnn._linalg.kernels import kernel
 from mmplrnn._progress import _SHOWN, showing
 from mmplrnn.datasets import example_file
 

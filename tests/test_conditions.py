@@ -10,7 +10,7 @@ from scipy.linalg import expm
 from scipy.signal import lfilter
 
 from mmplrnn import MMPLRNN, PLRNN, ShallowPLRNN, analysis, plots
-from mmplrnn.analysis._flows import real_logarithm
+from mmplrnn.analysis import real_logarithm
 
 
 def random_map(seed, form):

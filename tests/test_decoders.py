@@ -4,8 +4,7 @@ from conftest import numeric_gradient
 from scipy import stats
 from scipy.special import expit, softmax
 
-from mmplrnn.decoders import _FAMILIES
-from mmplrnn.decoders._student import DOFS
+from mmplrnn.decoders import _FAMILIES, DOFS
 
 
 def make(family, rng, n_steps=200, size=2):

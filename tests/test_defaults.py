@@ -9,7 +9,7 @@ from conftest import QUICK, ROOT
 from scipy.linalg import block_diag, expm
 
 from mmplrnn import MMPLRNN, PLRNN, ShallowPLRNN, analysis, load, systems
-from mmplrnn._fitting import auto
+from mmplrnn._training import auto
 from mmplrnn.settings import Auto, PaperVI
 
 X = {"x": "gaussian"}

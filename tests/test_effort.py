@@ -14,10 +14,10 @@ from sklearn.base import clone
 from mmplrnn import MMPLRNN, load, metrics, systems
 from mmplrnn._checks import check_request, prepare
 from mmplrnn._data.trials import Trials
-from mmplrnn._fitting.em import Size
-from mmplrnn._fitting.embedding import survey
-from mmplrnn._fitting.law import find_law
-from mmplrnn._inference import blockwise
+from mmplrnn._inference import smoother as blockwise
+from mmplrnn._training.em import Size
+from mmplrnn._training.embedding import survey
+from mmplrnn._training.law import find_law
 from mmplrnn.settings import EM, VI, Auto, PaperEM, PaperVI
 
 X = {"x": "gaussian"}
@@ -151,7 +151,7 @@ def test_a_long_fit_and_its_predictions_hold_no_covariance_for_every_step(monkey
     data = {"x": np.random.default_rng(0).normal(true, 0.1)}
     settings = EM(n_restarts=0, n_iter=1, n_sketch_steps=6, dimension=2)
     fit(X, {"x": data["x"][:300]}, settings, n_latent=size)  # compiles
-    monkeypatch.setattr("mmplrnn._linalg.threads.LARGEST_KEPT", 0)
+    monkeypatch.setattr("mmplrnn._linalg.kernels.LARGEST_KEPT", 0)
     tracemalloc.start()
     model = fit(X, data, settings, n_latent=size)
     predicted, peak = model.predict(data)["x"], tracemalloc.get_traced_memory()[1]

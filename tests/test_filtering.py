@@ -12,7 +12,7 @@ from test_decoders import make
 
 from mmplrnn import MMPLRNN, PLRNN, ShallowPLRNN, metrics
 from mmplrnn._data.gathering import Habits
-from mmplrnn._data.layouts import Layout
+from mmplrnn._data.trials import Layout
 from mmplrnn._inference.filtering import Reading, corrected
 from mmplrnn._inference.smoother import Prior
 from mmplrnn.decoders import _FAMILIES, Gaussian, Haemodynamic, Poisson

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from mmplrnn import MMPLRNN, PLRNN, FitWarning, load, metrics, plots, read
 from mmplrnn._data.gathering import gather
-from mmplrnn._data.layouts import Layout
+from mmplrnn._data.trials import Layout
 from mmplrnn.decoders import Gaussian
 from mmplrnn.settings import EM, Auto, PaperEM
 

@@ -11,13 +11,12 @@ from scipy.stats import norm
 
 from mmplrnn import MMPLRNN, FitWarning, ShallowPLRNN, analysis, load, metrics, plots, systems
 from mmplrnn._checks import prepare
-from mmplrnn._sharing import analogues
-from mmplrnn._sharing.cleaning import moved_by_analogues, stand_in
-from mmplrnn._sharing.matching import Moves, Placement, fit_law
-from mmplrnn._sharing.stand_ins import Group
 from mmplrnn._summary import explain_choice
+from mmplrnn._training import matching as analogues
+from mmplrnn._training.matching import Moves, Placement, fit_law
+from mmplrnn._training.pooling import Group, moved_by_analogues, stand_in
 from mmplrnn.decoders import Decoder, Haemodynamic, NegativeBinomial, Poisson, ZeroInflatedPoisson
-from mmplrnn.dynamics._blending import fence, unfenced
+from mmplrnn.dynamics._shallow import fence, unfenced
 from mmplrnn.report import write_report
 from mmplrnn.settings import EM, Auto
 
@@ -30,7 +29,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::mmplrnn.FitWarning", "ignore:To
 @pytest.fixture(autouse=True)
 def short_matching(monkeypatch):
     for name, value in {"N_TURNS": 20, "N_DESCENTS": 3, "N_LEADERS": 1, "N_JOINT_ITERATIONS": 30}.items():
-        monkeypatch.setattr(f"mmplrnn._sharing.matching.{name}", value)
+        monkeypatch.setattr(f"mmplrnn._training.matching.{name}", value)
     for name, value in {"N_TURNS": 12, "N_FINALISTS": 2}.items():
         monkeypatch.setattr(analogues, name, value)
 
@@ -148,7 +147,7 @@ def test_a_misplaced_group_with_a_hidden_direction_is_moved_home():
 
 
 def test_counts_are_matched_through_their_link_and_their_exposure(monkeypatch):
-    monkeypatch.setattr("mmplrnn._sharing.cleaning.CLEANING_STEPS", 400)  # fewer than there are
+    monkeypatch.setattr("mmplrnn._training.pooling.CLEANING_STEPS", 400)  # fewer than there are
     rng, groups, truth = np.random.default_rng(0), [], []
     for seed in range(2):
         states, span = subject(seed, 1, 250)[2], rng.uniform(1, 10, 250)
@@ -423,8 +422,8 @@ class TestWarmStart:
         brief, x = Auto(n_updates=800, n_restarts=1, n_blends=2), cycle.observed
         model = MMPLRNN({"x": "gaussian"}, 2, brief, verbose=False, n_hidden=n_hidden, warm_start=True)
         before = metrics.forecast_mse(model.fit({"x": x[:120]}), {"x": x}, "x", 240).mean()
-        monkeypatch.setattr("mmplrnn._fitting.rematch.SCARCE", 0)
-        monkeypatch.delattr("mmplrnn._fitting.rematch.Contest")
+        monkeypatch.setattr("mmplrnn._training.rematch.SCARCE", 0)
+        monkeypatch.delattr("mmplrnn._training.rematch.Contest")
         assert metrics.forecast_mse(model.fit({"x": x[:240]}), {"x": x}, "x", 240).mean() < 1.1 * before
         assert model.dynamics_.n_hidden == n_hidden and "Chosen among" in model.summary()
 

@@ -10,7 +10,7 @@ from conftest import fit
 from scipy.io import savemat
 
 from mmplrnn import MMPLRNN, PLRNN, FitWarning, analysis, datasets, fmri, load, metrics, plots, read
-from mmplrnn._fitting import em, search
+from mmplrnn._training import em, search
 from mmplrnn.decoders import Gaussian
 from mmplrnn.experiments import make_case
 from mmplrnn.report import write_report

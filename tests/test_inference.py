@@ -8,11 +8,11 @@ from test_decoders import make
 
 from mmplrnn import PLRNN
 from mmplrnn._data.trials import Trials
-from mmplrnn._fitting.field import Field, feedback, restate
-from mmplrnn._fitting.mstep import elbo, expected_sums, update_dynamics
-from mmplrnn._fitting.vi import Trainer
-from mmplrnn._inference.autograd import LogLikelihood, NaturalForm, SolveAndLogDet
-from mmplrnn._inference.smoother import Beliefs, Model, Objective, laplace_step, smoothed_step
+from mmplrnn._inference.encoder import LogLikelihood, NaturalForm, SolveAndLogDet
+from mmplrnn._inference.smoother import Beliefs, Objective, StateSpaceModel, laplace_step, smoothed_step
+from mmplrnn._training.field import Field, feedback, restate
+from mmplrnn._training.mstep import elbo, expected_sums, update_dynamics
+from mmplrnn._training.vi import Trainer
 from mmplrnn.decoders import _FAMILIES
 
 
@@ -44,7 +44,7 @@ def linear_problem(lengths, gaps=True):
         (cov - gain @ readout @ cov).reshape(n, 2, n, 2),
     )
     return (
-        Model(plrnn, {"x": decoder}),
+        StateSpaceModel(plrnn, {"x": decoder}),
         trials,
         *exact,
         stats.multivariate_normal(readout @ mean, marginal).logpdf(error),
@@ -72,7 +72,9 @@ def test_the_objective_matches_finite_differences(variance):
     plrnn = PLRNN([0.5, -0.4], [[0, 0.9], [-0.7, 0]], [0.1, 0.2], [[1], [2]], 0.3)
     trials = Trials({name: one[2] for name, one in made.items()}, rng.normal(size=(5, 1)), (3, 2))
     objective = Objective(
-        Model(plrnn, {name: one[0] for name, one in made.items()}), trials, np.full((5, 2), variance)
+        StateSpaceModel(plrnn, {name: one[0] for name, one in made.items()}),
+        trials,
+        np.full((5, 2), variance),
     )
     states = rng.normal(size=(5, 2))
     _, gradient, root = objective.expand(states)
@@ -97,7 +99,7 @@ def test_the_m_step_maximises_the_elbo_and_respects_fixed(name):
 
     def bound(value):
         value = value * (1 - np.eye(2)) if name == "W" else value
-        return elbo(Model(best.replace(**{name: value}), model.decoders), beliefs, trials)
+        return elbo(StateSpaceModel(best.replace(**{name: value}), model.decoders), beliefs, trials)
 
     assert np.abs(numeric_gradient(bound, getattr(best, name), 1e-6)).max() < 1e-3
 
@@ -115,7 +117,7 @@ def test_the_m_step_recovers_known_parameters():
         Trials({}, inputs, (n,)),
         true.replace(A=[0, 0], W=np.zeros((2, 2)), h=[0, 0], F=[[0], [0]]),
     )
-    found = update_dynamics(Model(blank, {}), beliefs, trials, expected_sums(beliefs, trials))
+    found = update_dynamics(StateSpaceModel(blank, {}), beliefs, trials, expected_sums(beliefs, trials))
     assert all(
         np.allclose(getattr(found, name), getattr(true, name), atol=0.02)
         for name in ("A", "W", "h", "F", "Sigma")

@@ -24,8 +24,13 @@ from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from mmplrnn import MMPLRNN, _archive, load, read
-from mmplrnn._data import arranging, arrays, memory, rows, stores, tables
-from mmplrnn._linalg.threads import single_threaded
+from mmplrnn._data import trials as memory
+from mmplrnn._io import files as arrays
+from mmplrnn._io import formats as stores
+from mmplrnn._io import reading as arranging
+from mmplrnn._io import tables
+from mmplrnn._io import tables as rows
+from mmplrnn._linalg.kernels import single_threaded
 from mmplrnn.settings import EM, PaperVI
 
 X, COLUMN, GB = {"x": "gaussian"}, {"x": "x"}, 10**9

@@ -115,7 +115,7 @@ def test_the_fmri_notebooks_on_a_simulated_subject(tmp_path):
 
 
 def test_a_second_modality_on_a_simulated_subject(tmp_path):
-    run("89a_second_modality", tmp_path, simulated=True, n_subjects=1)
+    run("93_second_modality", tmp_path, simulated=True, n_subjects=1)
     errors = pd.read_csv(tmp_path / "out/second_modality.csv").set_index(["fit", "past"])["mse_1"]
     assert errors.nunique() == 5 and errors.between(0.1, 0.6).all()  # the mean would score about 1
 
@@ -138,4 +138,6 @@ def test_the_wheel_carries_the_package_and_its_notebooks(tmp_path):
     )
     assert printed.split() == [str(len(pd.read_csv(ROOT / "nbs/tables/families.csv"))), "True"]
     assert (tmp_path / "site/mmplrnn/py.typed").exists()
-    assert len(list(tmp_path.glob("copies/*.ipynb"))) == 1 + len(list(ROOT.glob("nbs/8*.ipynb")))
+    assert len(list(tmp_path.glob("copies/*.ipynb"))) == 1 + len(
+        [*ROOT.glob("nbs/8*.ipynb"), *ROOT.glob("nbs/9[0-3]*.ipynb")]
+    )

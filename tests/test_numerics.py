@@ -4,8 +4,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
+from mmplrnn._linalg.kernels import product
 from mmplrnn._linalg.moments import relu_covariance, relu_moments
-from mmplrnn._linalg.products import product
 from mmplrnn._linalg.tridiagonal import factor
 from mmplrnn.metrics import binned_kl, mixture_kl, power_spectrum, spectral_distance
 

@@ -14,7 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mmplrnn import read
-from mmplrnn._data import rows, tables
+from mmplrnn._io import tables
+from mmplrnn._io import tables as rows
 
 pytestmark = pytest.mark.filterwarnings("error")
 X, XY = {"x": "x"}, {"v": ["x", "y"]}

@@ -8,8 +8,8 @@ from scipy.stats import norm
 
 from mmplrnn import PLRNN
 from mmplrnn._data.trials import Trials
-from mmplrnn._fitting.mstep import elbo, expected_sums, update_dynamics
-from mmplrnn._inference.smoother import Model, Objective, laplace_step
+from mmplrnn._inference.smoother import Objective, StateSpaceModel, laplace_step
+from mmplrnn._training.mstep import elbo, expected_sums, update_dynamics
 from mmplrnn.decoders import Categorical, Gaussian
 from mmplrnn.settings import PaperEM, PaperVI
 
@@ -29,7 +29,7 @@ def authors_fit(folder, name):
         decoders["c"], values["c"] = Categorical(), saved["cTrue"].argmax(0)[:, None] * 1.0
         decoders["c"].weights, decoders["c"].offset = saved["beta"].T.copy(), np.zeros(4)
     dynamics = PLRNN(saved["A"], saved["W"], saved["h"], Sigma=0.01, mu0=saved["mu0"])
-    return Model(dynamics, decoders), Trials(values, np.zeros((360, 0)), (360,)), states
+    return StateSpaceModel(dynamics, decoders), Trials(values, np.zeros((360, 0)), (360,)), states
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -76,7 +76,7 @@ def test_the_criterion_chooses_among_the_starts(cycle, criterion):
 
 
 def test_vi_stops_once_its_elbo_is_level(cycle, monkeypatch):
-    monkeypatch.setattr("mmplrnn._fitting.vi.N_AVERAGED", 10)
+    monkeypatch.setattr("mmplrnn._training.vi.N_AVERAGED", 10)
     lengths = [
         len(fit(X, {"x": cycle.observed[:60]}, PaperVI(n_iter=100, tolerance=one), n_latent=2).history_)
         for one in (1e9, None)

@@ -41,7 +41,7 @@ def test_directives_are_yaml_so_that_quarto_reads_them():
 
 
 def test_tutorials_and_experiments_use_public_names_only():
-    chapters = [name for name in NOTEBOOKS if name < "10" or "79" <= name < "90"]
+    chapters = [name for name in NOTEBOOKS if name < "10" or "79" <= name < "99"]
     assert chapters
     assert [name for name in chapters if re.search(r"\._[a-z]|#\| export", text(name, "code"))] == []
 

@@ -8,11 +8,9 @@ from scipy.special import softmax
 
 from mmplrnn import MMPLRNN
 from mmplrnn._checks import prepare
-from mmplrnn._fitting.autoregression import TEMPERATURE, Autoregression, averaged_weights
-from mmplrnn._fitting.distillation import distil
-from mmplrnn._fitting.embedding import survey
-from mmplrnn._fitting.polynomial import EULER, RUNGE_KUTTA, Flow, FlowFit, monomials
-from mmplrnn._fitting.small import Polynomial, Small
+from mmplrnn._training.embedding import survey
+from mmplrnn._training.linear import TEMPERATURE, Autoregression, averaged_weights
+from mmplrnn._training.small import EULER, RUNGE_KUTTA, Flow, FlowFit, Polynomial, Small, distil, monomials
 from mmplrnn.systems import lorenz
 
 

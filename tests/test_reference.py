@@ -14,7 +14,7 @@ from conftest import ROOT
 from numpydoc.docscrape import NumpyDocString
 
 import mmplrnn
-from mmplrnn._diagnostics import Diagnostics
+from mmplrnn._verdict import Diagnostics
 
 pages = runpy.run_path(ROOT / "nbs/reference/pages.py")
 MODULES = ["mmplrnn", *(f"mmplrnn.{name}" for name in mmplrnn._MODULES)]

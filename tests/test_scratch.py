@@ -11,14 +11,13 @@ from hypothesis import strategies as st
 
 from mmplrnn import MMPLRNN, PLRNN, load
 from mmplrnn._data.trials import Trials
-from mmplrnn._fitting import scratch
-from mmplrnn._fitting.em import Size
-from mmplrnn._fitting.embedding import survey
-from mmplrnn._fitting.field import feedback, lift
-from mmplrnn._fitting.scratch import fit_from_scratch
-from mmplrnn._fitting.teacher_forcing import Schedule, train
-from mmplrnn._fitting.wide import Lesson, first_field
-from mmplrnn._inference.convolutional import ConvolutionalEncoder, encoded_states, random_segments
+from mmplrnn._inference.encoder import ConvolutionalEncoder, encoded_states, random_segments
+from mmplrnn._training import mtf as scratch
+from mmplrnn._training.em import Size
+from mmplrnn._training.embedding import survey
+from mmplrnn._training.field import feedback, lift
+from mmplrnn._training.mtf import fit_from_scratch
+from mmplrnn._training.wide import Lesson, Schedule, first_field, train
 from mmplrnn.decoders import Gaussian
 from mmplrnn.settings import VI
 from mmplrnn.systems import lorenz, van_der_pol
@@ -140,7 +139,7 @@ def test_the_papers_encoder_gives_its_posterior_mean(cycle):
 
 
 def test_training_memory_does_not_grow_with_the_recording(monkeypatch):
-    monkeypatch.setattr("mmplrnn._fitting.scratch.MOST_STEPS", 1000)
+    monkeypatch.setattr("mmplrnn._training.mtf.MOST_STEPS", 1000)
     peaks = []
     for n_steps in (2000, 2000, 1_000_000):  # the first run also compiles
         trials, decoder = noise_trials([n_steps]), Gaussian()

@@ -11,13 +11,13 @@ from scipy.linalg import block_diag
 
 from mmplrnn import ShallowPLRNN, analysis
 from mmplrnn._data.trials import Trials
-from mmplrnn._fitting import refinement
-from mmplrnn._fitting.linear import predictive_axes
-from mmplrnn._fitting.mstep import _residual_energy, elbo
-from mmplrnn._fitting.teacher_forcing import Teacher
-from mmplrnn._inference.smoother import Beliefs, Model, Prior, infer_states
+from mmplrnn._inference.smoother import Beliefs, Prior, StateSpaceModel, infer_states
+from mmplrnn._training import refinement
+from mmplrnn._training.linear import predictive_axes
+from mmplrnn._training.mstep import _residual_energy, elbo
+from mmplrnn._training.wide import Teacher
 from mmplrnn.decoders import Gaussian
-from mmplrnn.dynamics._blending import align, blend, fence
+from mmplrnn.dynamics._shallow import align, blend, fence
 
 seeds, sizes, counts = st.integers(0, 10_000), st.integers(1, 5), st.integers(0, 9)
 
@@ -82,7 +82,7 @@ def linear_problem(n_steps):
     decoder = Gaussian()
     decoder.start(y := rng.normal(size=(n_steps, 2)), 0)
     decoder.rectified, decoder.weights = False, rng.normal(size=(2, 3))
-    model = Model(random_shallow(rng, 3, 0), {"y": decoder}, Prior(np.ones(3), np.eye(3) / 2))
+    model = StateSpaceModel(random_shallow(rng, 3, 0), {"y": decoder}, Prior(np.ones(3), np.eye(3) / 2))
     return model, Trials({"y": y}, rng.normal(size=(n_steps, 2)), (n_steps,))
 
 

@@ -3,14 +3,12 @@
 import numpy as np
 import pytest
 
-from mmplrnn._fitting.autoregression import Autoregression
-from mmplrnn._fitting.finishing import Final
-from mmplrnn._fitting.linear import Damped, Subspace
-from mmplrnn._fitting.refinement import Estimate
-from mmplrnn._fitting.selection import Likeness
-from mmplrnn._fitting.small import Polynomial, Small
-from mmplrnn._fitting.standings import Entry, Marks, Result, Standings
-from mmplrnn._fitting.wide import Wide
+from mmplrnn._training.linear import Autoregression, Damped, Subspace
+from mmplrnn._training.refinement import Estimate
+from mmplrnn._training.scores import Likeness
+from mmplrnn._training.selection import Entry, Final, Marks, Result, Standings
+from mmplrnn._training.small import Polynomial, Small
+from mmplrnn._training.wide import Wide
 
 LINEAR = Subspace(2, n_lags=1, ridge=0.1)
 

@@ -11,7 +11,9 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from mmplrnn import parameters, read
-from mmplrnn._data import arranging, rows, tables
+from mmplrnn._io import reading as arranging
+from mmplrnn._io import tables
+from mmplrnn._io import tables as rows
 from mmplrnn.datasets import write_table
 
 WORDS = ["rest", "Prüfung", "a,b", "a;b", 'say "x"', "two,\nlines\nhere", "None", None]

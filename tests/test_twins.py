@@ -7,10 +7,10 @@ import pytest
 
 from mmplrnn import PLRNN, ShallowPLRNN
 from mmplrnn._data.trials import Trials
-from mmplrnn._fitting import gauss_newton, innovations, teacher_forcing
 from mmplrnn._inference import smoother
-from mmplrnn._linalg import large_blocks, tridiagonal
+from mmplrnn._linalg import tridiagonal
 from mmplrnn._linalg.unrolling import LARGEST_UNROLLED, N_LANES, Unrolled
+from mmplrnn._training import gauss_newton, wide
 
 
 def assert_agree(tuned, plain, *arrays):
@@ -35,11 +35,15 @@ def test_the_smoothers_sweeps(size, n_steps):
     diagonal, later = np.tile(2 * np.eye(size), (n_steps, 1, 1)), 1.0 * (np.arange(n_steps) % 5 > 0)
     if n_steps > 1:
         precision = np.cov(rng.normal(size=(size, 3 * size))).reshape(1, size, size)
-        lower, _, _, diagonal = check(smoother._link, large_blocks.link, lower, precision, later, diagonal)
-    root = check(tridiagonal._factor, large_blocks.factor, diagonal, lower)
-    check(tridiagonal._forward, large_blocks.forward, *root, rng.normal(size=(n_steps, size)))
-    check(tridiagonal._backward, large_blocks.backward, *root, rng.normal(size=(n_steps, size)))
-    check(tridiagonal._selected_inverse, large_blocks.selected_inverse, *root, *np.ones((2, *lower.shape)))
+        lower, _, _, diagonal = check(
+            smoother._link, tridiagonal.link_large, lower, precision, later, diagonal
+        )
+    root = check(tridiagonal._factor, tridiagonal.factor_large, diagonal, lower)
+    check(tridiagonal._forward, tridiagonal.forward_large, *root, rng.normal(size=(n_steps, size)))
+    check(tridiagonal._backward, tridiagonal.backward_large, *root, rng.normal(size=(n_steps, size)))
+    check(
+        tridiagonal._selected_inverse, tridiagonal.selected_inverse_large, *root, *np.ones((2, *lower.shape))
+    )
 
 
 @pytest.mark.parametrize("size", [1, 3, 7])
@@ -65,7 +69,7 @@ def test_the_filtered_curvature(size, n_parameters, monkeypatch):
     objective = gauss_newton._JointObjective({}, trials, chain)
 
     tuned = objective.schur(local, sensitivity.copy())
-    monkeypatch.setattr(innovations, "_gains", innovations._gains.__wrapped__)
+    monkeypatch.setattr(gauss_newton, "_gains", gauss_newton._gains.__wrapped__)
     half_plain = objective.schur(local, sensitivity.copy())
     monkeypatch.setattr(gauss_newton, "LARGEST_FILTERED", 0)
     plain = objective.schur(local, sensitivity.copy())
@@ -81,11 +85,11 @@ def test_the_gradient_of_teacher_forcing(size, n_hinges, n_inputs, monkeypatch):
     inner = np.float32(rng.normal(size=(n_hinges, size + 1)))
     arguments = outer, inner, np.arange(N_LANES), rng.normal(0, 0.1, (size, N_LANES)), 0.2, 0.5
 
-    teacher = teacher_forcing.Teacher(*lesson)
+    teacher = wide.Teacher(*lesson)
     teacher.gradient(-outer, inner, np.arange(N_LANES)[::-1], *arguments[3:])  # must leave no trace
     tuned = teacher.gradient(*arguments)
     monkeypatch.setattr(Unrolled, "bound", lambda self, *arrays: partial(self.__wrapped__, *arrays))
-    for found, wanted in zip(tuned, teacher_forcing.Teacher(*lesson).gradient(*arguments)):
+    for found, wanted in zip(tuned, wide.Teacher(*lesson).gradient(*arguments)):
         np.testing.assert_allclose(found, wanted, rtol=1e-3, atol=1e-4)
 
 

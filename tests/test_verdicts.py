@@ -15,7 +15,6 @@ from scipy.stats import t as student
 from sklearn.metrics import f1_score
 
 from mmplrnn import MMPLRNN, FitWarning, load, systems
-from mmplrnn._assessment import score_table
 from mmplrnn._backtest import (
     Forecast,
     Lead,
@@ -28,10 +27,10 @@ from mmplrnn._backtest import (
     truths,
 )
 from mmplrnn._checks import prepare
-from mmplrnn._diagnostics import RunsCompared
-from mmplrnn._fitting import search
-from mmplrnn._fitting.em import Fold
-from mmplrnn._verdict import Subject, _simulating, judge
+from mmplrnn._report.evidence import score_table
+from mmplrnn._training import search
+from mmplrnn._training.em import Fold
+from mmplrnn._verdict import RunsCompared, Subject, _simulating, judge
 from mmplrnn.report import write_report
 from mmplrnn.sweeps import sweep
 

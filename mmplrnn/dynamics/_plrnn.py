@@ -9,10 +9,9 @@ __all__ = ['PLRNN']
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._data.checks import checked
-from .._linalg.compiling import lean_kernel
+from .._data.trials import checked
+from .._linalg.kernels import aligned_zeros, lean_kernel, padded_width, row_product
 from .._linalg.moments import relu_moments
-from .._linalg.products import aligned_zeros, padded_width, row_product
 from ._interface import Dynamics, Moments, Weights
 
 # %% ../../nbs/10_plrnn.ipynb #cdb1f635
