@@ -25,7 +25,7 @@ class BuildWithNotebooks(build_py):
 settings = ConfigParser()
 settings.read(ROOT / "settings.ini")
 extras = {name: packages.split() for name, packages in settings["extras"].items()}
-extras["dev"] = [package for name, packages in extras.items() if name != "peers" for package in packages]
+extras["dev"] = sorted({one for name, packages in extras.items() if name != "peers" for one in packages})
 
 setup(
     install_requires=settings["requirements"]["install"].split(),

@@ -22,6 +22,7 @@ from scipy.ndimage import gaussian_filter1d
 from scipy.signal import lfilter
 
 from ._data.trials import suggest
+from ._extras import import_extra
 from ._io.files import write_table
 
 # %% ../nbs/internals/71_datasets.ipynb #be34de2d
@@ -43,8 +44,7 @@ class Origin(NamedTuple):
 
     def download(self) -> Path:
         """The file in the user's cache."""
-        import pooch
-
+        pooch = import_extra("pooch", f"Downloading {self.url}")
         cache = Path(pooch.os_cache("mmplrnn"))
         try:
             return Path(pooch.retrieve(self.url, f"sha256:{self.sha256}", self.name, cache))
@@ -472,12 +472,8 @@ def copy_notebooks(folder: str | os.PathLike = "mmplrnn-notebooks") -> Path:
     """
     source = _notebooks()
     target = Path(folder)
-    for file in [
-        *source.glob("79_*.ipynb"),
-        *source.glob("8*.ipynb"),
-        example_file(),
-        *source.glob("tables/*.csv"),
-    ]:
+    patterns = ("79_*.ipynb", "8*.ipynb", "9[0-3]_*.ipynb", "example.csv", "tables/*.csv")
+    for file in (file for pattern in patterns for file in source.glob(pattern)):
         if not (copy := target / file.relative_to(source)).exists():
             copy.parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(file, copy)

@@ -7,14 +7,13 @@ __all__ = ['VARIANTS', 'make_case', 'run_case', 'run_or_read', 'summarise']
 
 # %% ../nbs/internals/73_experiments.ipynb #abd3dc66
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 from sklearn.linear_model import Ridge
-from typing_extensions import Unpack
 
 from . import MMPLRNN, PLRNN, systems
 from ._types import Scores
@@ -22,7 +21,7 @@ from .analysis import classify, fixed_points, largest_lyapunov
 from .datasets import results_table, write_table
 from .metrics import binned_kl
 from .settings import EM, VI, PaperEM, PaperVI, _Method, _Settings
-from .sweeps import _Grid, _SweepOptions, sweep
+from .sweeps import sweep
 
 _FAMILIES = {"x": "gaussian", "orthant": "categorical"} | {
     name: name for name in ("poisson", "gamma", "zip", "ordinal")
@@ -240,9 +239,13 @@ def run_or_read(
     name: str,
     fresh: bool,
     function: Callable[..., object],
-    grid: _Grid,
+    grid: Mapping[str, object] | Sequence[Mapping[str, object]],
     output: str = "out",
-    **options: Unpack[_SweepOptions],
+    *,
+    data: object = None,
+    n_jobs: int = 1,
+    scheduler: str | None = None,
+    verbose: bool = True,
 ) -> pd.DataFrame:
     """Make an experiment's table afresh, or read the package's own. It prints which.
 
@@ -252,14 +255,10 @@ def run_or_read(
         Of the table.
     fresh : bool
         Whether to sweep. Otherwise nothing is fitted.
-    function : callable
-        As for `sweeps.sweep`.
-    grid : dict or list of dict
+    function, grid, data, n_jobs, scheduler, verbose
         As for `sweeps.sweep`.
     output : str, default "out"
         The folder of a fresh table, and of its stored runs.
-    **options
-        Further arguments of `sweeps.sweep`, such as `n_jobs`.
 
     Returns
     -------
@@ -280,8 +279,8 @@ def run_or_read(
     if not fresh:
         print(f"Showing the package's own table, {name}.csv. Nothing was fitted.")
         return results_table(name)
-    Path(output).mkdir(parents=True, exist_ok=True)
-    table = sweep(function, grid, Path(output, "sweeps"), **options)
+    Path(output).mkdir(parents=True, exist_ok=True)  # so that a bad place fails before the runs
+    table = sweep(function, grid, Path(output, "sweeps"), data, n_jobs, scheduler, verbose)
     write_table(table, path := Path(output, f"{name}.csv"), float_format="%.5g")
     print(
         f"{len(table)} rows, of which {table['error'].notna().sum()} are failed runs. The table is {path}.",

@@ -8,11 +8,11 @@ __all__ = ['fit_subject', 'in_sample', 'true_forecast', 'decoding', 'dynamics', 
 # %% ../nbs/internals/74_fmri.ipynb #f5255d75
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 from sklearn.metrics import confusion_matrix, f1_score
-from typing_extensions import Unpack
 
 from . import MMPLRNN, baselines, metrics
 from ._types import Scores
@@ -20,7 +20,6 @@ from .analysis import classify, fisher_subspace, reset_run
 from .datasets import STAGES, load_fmri, simulated_subject
 from .experiments import run_or_read
 from .settings import PaperEM, _Method
-from .sweeps import _RunOptions
 
 _Subject = dict[str, np.ndarray]  # "bold" and "stage"
 _N_SUBJECTS = 26
@@ -336,8 +335,8 @@ class Study:
         Whether to use simulated subjects. They are always fitted afresh, by default two.
     output : str, default "out"
         The folder of fresh tables.
-    **options
-        Further arguments of `sweeps.sweep`, such as `n_jobs`.
+    n_jobs, scheduler, verbose
+        As for `sweeps.sweep`.
 
     Attributes
     ----------
@@ -361,13 +360,16 @@ class Study:
         n_subjects: int = 0,
         simulated: bool = False,
         output: str = "out",
-        **options: Unpack[_RunOptions],
+        *,
+        n_jobs: int = 1,
+        scheduler: str | None = None,
+        verbose: bool = True,
     ) -> None:
         if not 0 <= n_subjects <= _N_SUBJECTS:
             raise ValueError(f"n_subjects must be from 0 to {_N_SUBJECTS}, not {n_subjects}.")
         self.subjects = range(n_subjects or (2 if simulated else _N_SUBJECTS))
         self.source = "SIMULATED" if simulated else "fMRI"
-        self._output, self._options = output, options
+        self._run = partial(run_or_read, output=output, n_jobs=n_jobs, scheduler=scheduler, verbose=verbose)
         self._data = load_fmri() if n_subjects and not simulated else None
         if simulated:
             self._data = [simulated_subject(seed) for seed in self.subjects]
@@ -405,5 +407,4 @@ class Study:
         """
         grid = [{"subject": 0 if first_only else self.subjects} | part for part in grid]
         name = f"{self.source.lower()}_{name}"
-        fresh = self._data is not None
-        return run_or_read(name, fresh, function, grid, self._output, data=self._data, **self._options)
+        return self._run(name, self._data is not None, function, grid, data=self._data)

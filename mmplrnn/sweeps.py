@@ -12,6 +12,7 @@ import hashlib
 import io
 import json
 import os
+import pickle
 import site
 import sys
 import sysconfig
@@ -29,7 +30,6 @@ from pathlib import Path
 from types import CodeType, FunctionType, MappingProxyType, ModuleType
 from typing import Final, TypedDict, TypeVar
 
-import cloudpickle
 import numpy as np
 import pandas as pd
 from joblib import effective_n_jobs
@@ -37,6 +37,7 @@ from joblib.externals.loky import ProcessPoolExecutor
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
+from ._extras import import_extra
 from .settings import whole_fits
 
 # %% ../nbs/internals/72_sweeps.ipynb #8379a0f4
@@ -229,23 +230,19 @@ def locally(
 
 # %% ../nbs/internals/72_sweeps.ipynb #b577afc9
 def _call(work: bytes, task: bytes) -> object:
-    return cloudpickle.loads(work)(cloudpickle.loads(task))
+    return pickle.loads(work)(pickle.loads(task))
 
 
 def on_cluster(
     work: Callable[..., Result], tasks: Tasks, scheduler: str
 ) -> Generator[tuple[int, Result | Died], None, None]:
     """The same, on the workers of the Dask `scheduler` at this address."""
-    try:
-        distributed = import_module("distributed")
-    except ImportError as error:
-        raise ImportError(
-            "A cluster needs Dask. Install the extra: pip install 'mmplrnn[cluster]'"
-        ) from error
+    distributed = import_extra("distributed", "A cluster")
+    dumps = import_extra("cloudpickle", "A cluster").dumps  # which can send a notebook's own functions
     with distributed.Client(scheduler, set_as_default=False) as client:
-        shared = client.submit(bytes, cloudpickle.dumps(work), pure=False)
+        shared = client.submit(bytes, dumps(work), pure=False)
         submit = partial(client.submit, _call, pure=False)
-        numbers = {submit(shared, cloudpickle.dumps(task)): number for number, task in tasks.items()}
+        numbers = {submit(shared, dumps(task)): number for number, task in tasks.items()}
         suspects = []
         for future in distributed.as_completed(numbers, loop=client.loop):
             try:
@@ -254,7 +251,7 @@ def on_cluster(
                 suspects.append(numbers[future])
         for number in suspects:
             try:
-                yield number, submit(cloudpickle.dumps(work), cloudpickle.dumps(tasks[number])).result()
+                yield number, submit(dumps(work), dumps(tasks[number])).result()
             except distributed.KilledWorker:
                 yield number, Died()
 
@@ -350,18 +347,6 @@ def _combinations(grid: _Grid) -> list[_Settings]:
         ]
         runs += [dict(zip(part, values)) for values in product(*options)]
     return runs
-
-
-class _RunOptions(TypedDict, total=False):
-    """How `sweep` does its runs."""
-
-    n_jobs: int
-    scheduler: str | None
-    verbose: bool
-
-
-class _SweepOptions(_RunOptions, total=False):
-    data: object
 
 # %% ../nbs/internals/72_sweeps.ipynb #2f4c8bb1
 def sweep(

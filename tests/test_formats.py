@@ -2,7 +2,9 @@
 
 import io
 import struct
+import subprocess
 import sys
+from configparser import ConfigParser
 from datetime import datetime, timezone
 
 import edfio
@@ -12,12 +14,14 @@ import pandas as pd
 import polars as pl
 import pynwb
 import pytest
+from conftest import ROOT
 from pynwb.behavior import Position
 from pynwb.ecephys import ElectricalSeries
 from scipy import sparse
 from scipy.io import savemat
 
 from mmplrnn import read
+from mmplrnn._extras import EXTRAS
 
 X = {"x": "x"}
 
@@ -245,12 +249,44 @@ def test_nwb(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("extra", "module"), [("nwb", "pynwb"), ("edf", "edfio"), ("parquet", "pyarrow.parquet")]
+    ("suffix", "extra", "module"),
+    [
+        ("xlsx", "excel", "openpyxl"),
+        ("mat", "matlab", "pymatreader"),
+        ("h5", "hdf5", "h5py"),
+        ("parquet", "parquet", "pyarrow.parquet"),
+        ("edf", "edf", "edfio"),
+        ("nwb", "nwb", "pynwb"),
+    ],
 )
-def test_a_missing_library_names_its_extra_and_damage_is_named(tmp_path, monkeypatch, extra, module):
-    (path := tmp_path / f"a.{extra}").write_text("x\n1\n")
+def test_a_missing_library_names_its_extra_and_damage_is_named(tmp_path, monkeypatch, suffix, extra, module):
+    (path := tmp_path / f"a.{suffix}").write_text("x\n1\n")
     with pytest.raises(ValueError, match="damaged"):
         read(path, X)
     monkeypatch.setitem(sys.modules, module, None)
-    with pytest.raises(ImportError, match=rf"mmplrnn\[{extra}\]"):
+    with pytest.raises(ImportError, match=rf"Reading a.{suffix} needs .*mmplrnn\[{extra}\]"):
         read(path, X)
+
+
+def test_each_extra_that_a_message_names_installs_its_library():
+    (settings := ConfigParser()).read(ROOT / "settings.ini")
+    for package, extra in EXTRAS.items():
+        assert f"{package}>=" in settings["extras"][extra]
+        assert package not in settings["requirements"]["install"]
+
+
+def test_every_module_loads_and_reads_text_without_the_extras():
+    absent = sorted(EXTRAS.keys() - {"cloudpickle"})  # which joblib may need for itself
+    code = f"""
+import sys
+class Absent:
+    def find_spec(name, *_):
+        if name in {absent}:
+            raise ModuleNotFoundError(name, name=name)
+sys.meta_path.insert(0, Absent)
+import mmplrnn
+for name in (*mmplrnn._MODULES, *mmplrnn.__all__):
+    getattr(mmplrnn, name)
+print(len(mmplrnn.read(mmplrnn.datasets.example_file(), dict(x="position"))["x"]))
+"""
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "595"

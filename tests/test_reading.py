@@ -1,4 +1,5 @@
 import hashlib
+import sys
 import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
@@ -138,6 +139,13 @@ def test_the_download_is_checked_cached_and_explained(tmp_path, monkeypatch):
     (tmp_path / "cache" / intact.name).unlink()
     with pytest.raises(FileNotFoundError, match="put it in .*cache"):
         datasets.load_fmri()
+
+
+def test_a_download_without_its_library_names_the_extra(monkeypatch):
+    monkeypatch.delenv("MMPLRNN_DATA", raising=False)
+    monkeypatch.setitem(sys.modules, "pooch", None)
+    with pytest.raises(ImportError, match=r"https://.*dataBenchmark.csv needs pooch.*mmplrnn\[download\]"):
+        datasets.load_recording("tanks")
 
 
 def test_padding_and_an_empty_file(tmp_path):

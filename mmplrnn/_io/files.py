@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['Column', 'Columns', 'MOST_RESULT_BYTES', 'listed', 'Request', 'Found', 'Piece', 'TooLarge', 'check_unpacked',
-           'check_result', 'refusing_damage', 'library', 'Arrays', 'first_bytes', 'unpacked', 'atomic_file',
-           'check_writable', 'write_together', 'unguarded', 'table_bytes', 'write_table']
+           'check_result', 'refusing_damage', 'Arrays', 'first_bytes', 'unpacked', 'atomic_file', 'check_writable',
+           'write_together', 'unguarded', 'table_bytes', 'write_table']
 
 # %% ../../nbs/internals/14_files.ipynb #1ca31d50
 import bz2
@@ -22,10 +22,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
-from importlib import import_module
 from numbers import Integral
 from pathlib import Path
-from types import ModuleType
 from typing import IO, BinaryIO, NamedTuple, cast
 from zipfile import ZipFile
 
@@ -174,16 +172,6 @@ def refusing_damage(path: Path, kind: str, remedy: str) -> Iterator[None]:
         raise
     except Exception as error:  # each library raises many kinds
         raise ValueError(f"{path.name} is damaged, or is not {kind}. {remedy}") from error
-
-
-def library(module: str, extra: str, path: Path) -> ModuleType:
-    """The `module` that reads a file, which comes with an `extra`."""
-    try:
-        return import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"Reading {path.name} needs {module.partition('.')[0]}. Install the extra: pip install 'mmplrnn[{extra}]'"
-        ) from error
 
 # %% ../../nbs/internals/14_files.ipynb #305c5f12
 class Arrays:

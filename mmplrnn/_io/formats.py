@@ -21,6 +21,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.io.matlab import MatlabOpaque, loadmat, matfile_version, varmats_from_mat
 
+from .._extras import import_extra
 from .align import Intervals, Signal, Spikes, Stream
 from mmplrnn._io.files import (
     MOST_RESULT_BYTES,
@@ -30,7 +31,6 @@ from mmplrnn._io.files import (
     Request,
     check_result,
     first_bytes,
-    library,
     refusing_damage,
 )
 from .tables import NO_LABEL, Dates, absent_marks, match_name, numeric_marks, plain_name
@@ -361,11 +361,10 @@ def _put(node: object, place: tuple[str, ...], leaf: object) -> None:
 
 def matlab_variables(path: Path) -> dict[str, object]:
     """Every variable, as a tree of dicts, lists and arrays."""
-    from pymatreader import read_mat
-
+    pymatreader = import_extra("pymatreader", f"Reading {path.name}")
     with refusing_damage(path, "a MATLAB file", "Save it again with save -v7."), warnings.catch_warnings():
         warnings.simplefilter("ignore")  # they concern objects, which get an error of their own
-        tree = read_mat(path)
+        tree = pymatreader.read_mat(path)
         version = matfile_version(path)[0]  # 0 for MATLAB 4, which had no objects
         refusals = _new_refusals(path) if version == 2 else _old_refusals(path) if version else {}
     for place, refusal in refusals.items():
@@ -460,8 +459,7 @@ def _group(group: "h5py.Group", path: Path) -> Tree:
 
 @contextmanager
 def hdf5_variables(path: Path, request: Request) -> Iterator[Tree]:
-    import h5py
-
+    h5py = import_extra("h5py", f"Reading {path.name}")
     with refusing_damage(path, "an HDF5 file", "Copy or save it again."):
         file = h5py.File(path)
     with file:
@@ -482,7 +480,7 @@ def _typed_column(column: pd.Series) -> np.ndarray:
 
 @contextmanager
 def parquet_variables(path: Path, request: Request) -> Iterator[Tree]:
-    parquet = library("pyarrow.parquet", "parquet", path)
+    parquet = import_extra("pyarrow.parquet", f"Reading {path.name}")
     intact = partial(refusing_damage, path, "a Parquet file", "Copy or save it again.")
 
     def load(name: str) -> np.ndarray:
@@ -500,7 +498,7 @@ def parquet_variables(path: Path, request: Request) -> Iterator[Tree]:
 @contextmanager
 def edf_streams(path: Path, request: Request) -> Iterator[dict[str, Callable[[], Stream]]]:
     """For each name in the file, a function that loads its stream."""
-    edfio = library("edfio", "edf", path)
+    edfio = import_extra("edfio", f"Reading {path.name}")
     intact = partial(refusing_damage, path, "an EDF file", "Copy or export it again.")
     with intact():
         recording = (edfio.read_bdf if first_bytes(path).startswith(b"\xffBIOSEMI") else edfio.read_edf)(path)
@@ -593,7 +591,7 @@ def _streams(file: "NWBFile", request: Request) -> dict[str, Callable[[], Stream
 @contextmanager
 def nwb_streams(path: Path, request: Request) -> Iterator[dict[str, Callable[[], Stream]]]:
     """For each name in the file, a function that loads its stream."""
-    pynwb = library("pynwb", "nwb", path)
+    pynwb = import_extra("pynwb", f"Reading {path.name}")
     with ExitStack() as stack:
         with refusing_damage(path, "an NWB file", "Copy or download it again."):
             streams = _streams(stack.enter_context(pynwb.NWBHDF5IO(path, "r")).read(), request)

@@ -38,6 +38,7 @@ import pandas as pd
 
 from .._data.clocks import parse_times, past_midnight
 from .._data.trials import suggest
+from .._extras import import_extra
 from mmplrnn._io.files import (
     Column,
     Found,
@@ -236,8 +237,7 @@ def _sheet_rows(sheet: "ReadOnlyWorksheet", path: Path, width: int | None) -> It
 @contextmanager
 def sheet_readings(path: Path, sheet: str | None) -> Iterator[list[Reading]]:
     """A reading for the named `sheet`, or for each one."""
-    from openpyxl import load_workbook
-
+    openpyxl = import_extra("openpyxl", f"Reading {path.name}")
     with open(path, "rb") as file:
         with _refusing_damage(path):
             parts = zipfile.ZipFile(file).infolist()
@@ -247,7 +247,7 @@ def sheet_readings(path: Path, sheet: str | None) -> Iterator[list[Reading]]:
             if (size := sum(one.file_size for one in parts)) > MOST_WORKBOOK_BYTES:
                 check_unpacked(size, MOST_WORKBOOK_BYTES, path.name, "Save the sheet as CSV.")
             check_unpacked(shared, MOST_SHARED_BYTES, f"The text in {path.name}", "Save the sheet as CSV.")
-            book = load_workbook(file, read_only=True, data_only=True, keep_links=False)
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True, keep_links=False)
         sheets = {one.title: one for one in book.worksheets}
         if sheet is not None and sheet not in sheets:
             raise ValueError(f"{path.name} has no sheet {sheet!r}. {suggest(sheet, sheets)}")
