@@ -1,5 +1,12 @@
+"""The kernels against dense algebra and quadrature, and what they need of Numba."""
+
+import re
+from configparser import ConfigParser
+
+import numba
 import numpy as np
 import pytest
+from conftest import ROOT
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
@@ -8,6 +15,23 @@ from mmplrnn._linalg.kernels import product
 from mmplrnn._linalg.moments import relu_covariance, relu_moments
 from mmplrnn._linalg.tridiagonal import factor
 from mmplrnn.metrics import binned_kl, mixture_kl, power_spectrum, spectral_distance
+
+TESTED_NUMBA = (0, 68)  # raise it with the bound in settings.ini, once all tests pass on a newer release
+
+
+def test_numba_is_bounded_by_the_release_after_the_tested_one():
+    settings = ConfigParser()
+    settings.read(ROOT / "settings.ini")
+    (requirement,) = re.findall(r"(?m)^numba\b.*", settings["requirements"]["install"])
+    major, minor = TESTED_NUMBA
+    assert re.findall(r"<\s*([\d.]+)", requirement) == [f"{major}.{minor + 1}"]
+    assert numba.version_info.short <= TESTED_NUMBA
+
+
+def test_one_module_holds_all_that_relies_on_numbas_internals():
+    internals = re.compile(r"llvmlite|numba\.core(?! import event\n)|\b_nrt\b|\._compiler\b|@intrinsic")
+    sources = {path.name: path.read_text(encoding="utf-8") for path in ROOT.glob("mmplrnn/**/*.py")}
+    assert [name for name, source in sources.items() if internals.search(source)] == ["unrolling.py"]
 
 
 @given(st.integers(1, 9), st.integers(1, 17), st.integers(0, 999))

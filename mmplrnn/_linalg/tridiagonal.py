@@ -13,19 +13,51 @@ import numpy as np
 
 from mmplrnn._linalg.kernels import (
     aligned_zeros,
-    eliminate,
     lean_kernel,
     padded_width,
     product,
     row_product,
     transpose,
 )
-from .unrolling import LARGEST_UNROLLED, inverse_root, steps, unrolled
+from .unrolling import LARGEST_UNROLLED, eliminate, inverse_root, steps, unrolled
+
+# %% ../../nbs/internals/05_tridiagonal.ipynb #15908f65
+@unrolled
+def _factor(diagonal: np.ndarray, lower: np.ndarray) -> None:
+    diagonal[0] = inverse_root(diagonal[0])
+    for t in steps(diagonal, first=1):
+        lower[t] = coupling = lower[t] @ np.tril(diagonal[t - 1]).T
+        diagonal[t] = inverse_root(diagonal[t] - coupling @ coupling.T)
+
+# %% ../../nbs/internals/05_tridiagonal.ipynb #e9fb0a5e
+@unrolled
+def _forward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> None:
+    target[0] = np.tril(inverse[0]) @ target[0]
+    for t in steps(target, first=1):
+        target[t] = np.tril(inverse[t]) @ (target[t] - coupling[t] @ target[t - 1])
+
+
+@unrolled
+def _backward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> None:
+    target[-1] = target[-1] @ np.tril(inverse[-1])
+    for t in steps(target, first=1, backwards=True):
+        target[t - 1] = (target[t - 1] - target[t] @ coupling[t]) @ np.tril(inverse[t - 1])
+
+
+@unrolled
+def _selected_inverse(inverse: np.ndarray, coupling: np.ndarray, cov: np.ndarray, cross: np.ndarray) -> None:
+    cov[-1] = np.tril(inverse[-1]).T @ np.tril(inverse[-1])
+    for t in steps(inverse, first=1, backwards=True):
+        root = np.tril(inverse[t - 1])
+        gain = -coupling[t] @ root
+        cross[t] = lagged = cov[t] @ gain
+        cov[t - 1] = root.T @ root + gain.T @ lagged
+    cross[0] = 0
 
 # %% ../../nbs/internals/05_tridiagonal.ipynb #067b298e
 @lean_kernel()
 def _invert_root(rows: np.ndarray, out: np.ndarray) -> None:
-    """Set `out` (M, M) to the inverse Cholesky factor_large of the matrix in the padded `rows`, which are used up."""
+    """Set `out` (M, M) to the inverse Cholesky factor of the matrix in the padded `rows`, which are used up."""
     size = len(out)
     for j in range(size):
         pivot = rows[j, j]
@@ -141,39 +173,6 @@ def _link(
 
 def link_large(jacobian: np.ndarray, precision: np.ndarray, later: np.ndarray, diagonal: np.ndarray) -> None:
     _link(jacobian, precision[0], later, diagonal, _scratch(diagonal))
-
-# %% ../../nbs/internals/05_tridiagonal.ipynb #15908f65
-@unrolled
-def _factor(diagonal: np.ndarray, lower: np.ndarray) -> None:
-    diagonal[0] = inverse_root(diagonal[0])
-    for t in steps(diagonal, first=1):
-        lower[t] = coupling = lower[t] @ np.tril(diagonal[t - 1]).T
-        diagonal[t] = inverse_root(diagonal[t] - coupling @ coupling.T)
-
-# %% ../../nbs/internals/05_tridiagonal.ipynb #e9fb0a5e
-@unrolled
-def _forward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> None:
-    target[0] = np.tril(inverse[0]) @ target[0]
-    for t in steps(target, first=1):
-        target[t] = np.tril(inverse[t]) @ (target[t] - coupling[t] @ target[t - 1])
-
-
-@unrolled
-def _backward(inverse: np.ndarray, coupling: np.ndarray, target: np.ndarray) -> None:
-    target[-1] = target[-1] @ np.tril(inverse[-1])
-    for t in steps(target, first=1, backwards=True):
-        target[t - 1] = (target[t - 1] - target[t] @ coupling[t]) @ np.tril(inverse[t - 1])
-
-
-@unrolled
-def _selected_inverse(inverse: np.ndarray, coupling: np.ndarray, cov: np.ndarray, cross: np.ndarray) -> None:
-    cov[-1] = np.tril(inverse[-1]).T @ np.tril(inverse[-1])
-    for t in steps(inverse, first=1, backwards=True):
-        root = np.tril(inverse[t - 1])
-        gain = -coupling[t] @ root
-        cross[t] = lagged = cov[t] @ gain
-        cov[t - 1] = root.T @ root + gain.T @ lagged
-    cross[0] = 0
 
 # %% ../../nbs/internals/05_tridiagonal.ipynb #c404b14c
 def are_small(blocks: np.ndarray) -> bool:
