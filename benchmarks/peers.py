@@ -47,8 +47,8 @@ def smoothing(n_steps: int = 10_000, size: int = 15) -> None:
         jax.config.update("jax_enable_x64", double)
         peer = LinearGaussianSSM(size, y.shape[1])
         parts = {
-            "initial_mean": model._prior.mean,
-            "initial_covariance": np.linalg.inv(model._prior.precision),
+            "initial_mean": model.model_.prior.mean,
+            "initial_covariance": np.linalg.inv(model.model_.prior.precision),
             "dynamics_weights": dynamics.A,
             "dynamics_bias": dynamics.h,
             "dynamics_covariance": dynamics.Sigma,

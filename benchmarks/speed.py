@@ -21,11 +21,10 @@ from scipy.linalg import cholesky_banded
 from threadpoolctl import threadpool_limits
 
 from mmplrnn import MMPLRNN, analysis, metrics
-from mmplrnn._checks import prepare
 from mmplrnn._data.trials import Trials
 from mmplrnn._inference.smoother import StateSpaceModel
 from mmplrnn._linalg.kernels import keep_memory_at_hand
-from mmplrnn._training.em import EMState, Size, random_model
+from mmplrnn._training.em import EMState, random_model
 from mmplrnn.settings import VI
 from mmplrnn.systems import lorenz
 

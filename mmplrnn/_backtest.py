@@ -25,9 +25,9 @@ from ._data.trials import Trials, observed_mean
 from ._inference.filtering import filter_states
 from ._inference.prediction import CEILING, average, cholesky_root, decode, posterior_draws
 from ._inference.smoother import StateSpaceModel, infer_states
-from ._training.em import Fold
 from ._training.embedding import leading, principal_axes
 from ._training.scores import WORST_ERROR, expected, spread_origins, targets
+from ._training.trainer import Fold
 from .dynamics._interface import colour
 
 # %% ../nbs/internals/40_backtest.ipynb #68638c01

@@ -15,14 +15,15 @@ import numpy as np
 import pandas as pd
 from sklearn.metrics import confusion_matrix, f1_score
 
-from ._checks import exposure_keys, exposure_scales
 from ._data.gathering import Gathered, as_counted, gather, gather_with_exposures, ordered_inputs
 from ._data.trials import Layout, Trials, as_table, check_count, familiar
 from ._distances import binned_kl, mixture_kl, power_spectrum, spectral_distance
 from ._estimator import MMPLRNN
 from ._inference.filtering import filtered
-from ._inference.prediction import average, decode, posterior_draws
+from ._inference.prediction import average, decode, posterior_draws, with_memory
 from ._linalg.kernels import single_threaded
+from ._posterior import beliefs_of, future_runs
+from ._schema import exposure_keys, exposure_scales
 from ._types import Data, Inputs, Table, Trial
 from .dynamics._interface import Dynamics
 
@@ -45,7 +46,7 @@ def _known(model: MMPLRNN, data: object) -> object:
     if isinstance(data, list):
         return [_known(model, trial) for trial in data]
     if isinstance(data, dict):
-        known = [*model.modalities, *exposure_keys(model._bare_model().decoders).values()]
+        known = [*model.modalities, *exposure_keys(model.model_.decoders).values()]
         return {name: values for name, values in data.items() if name in known}
     return data
 
@@ -58,7 +59,7 @@ def _one_numeric(model: MMPLRNN, data: object, modality: str) -> object:
 
 
 def _one_trial(model: MMPLRNN, data: object, modality: str, inputs: object) -> Gathered:
-    return model._trials(_one_numeric(model, data, modality), inputs)
+    return model.schema_.trials(_one_numeric(model, data, modality), inputs)
 
 # %% ../nbs/internals/53_metrics.ipynb #22dc668f
 def state_n_step_mse(
@@ -142,9 +143,9 @@ def n_step_mse(
     trials = _one_trial(model, data, modality, inputs)
     observed = as_counted(trials, exposure_scales(model.decoders_)).values[modality]
     exposure = trials.exposures.get(modality, np.ones_like(observed))
-    inner = model._model()
+    inner = with_memory(model.model_)
     decoder, errors = inner.decoders[modality], []
-    for n, ahead in _ahead(inner.dynamics, model._beliefs(trials).mean, n_steps, trials.inputs):
+    for n, ahead in _ahead(inner.dynamics, beliefs_of(model.result_, trials).mean, n_steps, trials.inputs):
         guess = decoder.point(decoder.mean(decode(decoder, ahead))) * exposure[n:]
         errors.append(np.nanmean((observed[n:] - guess) ** 2))
     return np.array(errors)
@@ -163,8 +164,10 @@ def _with_later_inputs(
     """One trial, and its inputs (T or more, K), which may run on past the data."""
     data = _one_numeric(model, data, modality)
     inputs = familiar(inputs)
-    habits = model._habits._replace(n_inputs=None)
-    rows = gather_with_exposures(data, None, model._layouts, exposure_keys(model.decoders_), habits).rows[0]
+    habits = model.schema_.habits._replace(n_inputs=None)
+    rows = gather_with_exposures(
+        data, None, model.schema_.layouts, exposure_keys(model.decoders_), habits
+    ).rows[0]
     n_rows = len(rows.shared)
     later = None
     if isinstance(inputs, pd.Series | pd.DataFrame) and len(inputs) > n_rows:
@@ -174,7 +177,7 @@ def _with_later_inputs(
             later = by_row[n_rows:].reset_index(drop=True)
     elif isinstance(inputs, np.ndarray | list) and len(inputs) > n_rows:
         inputs, later = inputs[:n_rows], inputs[n_rows:]
-    trials = model._trials(data, inputs)
+    trials = model.schema_.trials(data, inputs)
     if later is None:
         return trials, trials.inputs
     return trials, np.r_[trials.inputs, ordered_inputs(later, len(later), trials.habits, "`inputs`")]
@@ -189,11 +192,11 @@ def _origins(
     """The mean and covariance of the state just before each of the `steps`, from earlier data alone."""
     if context < _LONG_CONTEXT:
         for step in steps:
-            beliefs = model._beliefs(trials.pasts(np.array([step - 1]), context))
+            beliefs = beliefs_of(model.result_, trials.pasts(np.array([step - 1]), context))
             yield beliefs.mean[-1], beliefs.cov[-1]
         return
     begin = int(max(steps.start - context, 0))
-    beliefs_so_far = filtered(model._model(), trials.take(np.arange(begin, steps[-1])))
+    beliefs_so_far = filtered(with_memory(model.model_), trials.take(np.arange(begin, steps[-1])))
     yield from islice(beliefs_so_far, steps.start - 1 - begin, None, steps.step)
 
 # %% ../nbs/internals/53_metrics.ipynb #f9dcf4ed
@@ -259,7 +262,9 @@ def rolling_forecasts(
     drives = (drive[step : step + n_steps] for step in steps)
     point = model.decoders_[modality].point
     with single_threaded():
-        futures = model._futures_from(_origins(model, trials, steps, context), drives)
+        futures = future_runs(
+            model.model_, _origins(model, trials, steps, context), drives, model.schema_.ranges
+        )
         return np.array(
             [
                 point(means[modality]) * exposure[step : step + n_steps]
@@ -378,21 +383,21 @@ def forecast_mse(
 # %% ../nbs/internals/53_metrics.ipynb #5288699d
 def _cross_modal_guess(model: MMPLRNN, trials: Trials, modality: str) -> np.ndarray:
     """(T, N) the codes of the likeliest labels, given the other modalities."""
-    decoder = model._model().decoders[modality]
+    decoder = with_memory(model.model_).decoders[modality]
     true = trials.values[modality]
     others = trials.values | {modality: np.full_like(true, np.nan)}
     if np.isnan(true).all() or all(np.isnan(y).all() for y in others.values()):
         raise ValueError(
             f"Give the labels of {modality!r}, and at least one other modality to predict them from."
         )
-    beliefs = model._beliefs(replace(trials, values=others))
+    beliefs = beliefs_of(model.result_, replace(trials, values=others))
     return decoder.point(average({modality: decoder}, posterior_draws(beliefs.mean, beliefs.cov))[modality])
 
 
 def _cross_modal(model: MMPLRNN, data: Data, modality: str, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
     if modality not in model.classes_:
         raise ValueError(f"{modality!r} is not a modality of labels. Choose from {list(model.classes_)}.")
-    trials = model._trials(_known(model, data), inputs)
+    trials = model.schema_.trials(_known(model, data), inputs)
     true = trials.values[modality]
     guess = _cross_modal_guess(model, trials, modality)
     return true[~np.isnan(true)].astype(int), guess[~np.isnan(true)].astype(int)

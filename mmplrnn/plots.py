@@ -7,6 +7,7 @@ __all__ = ['attractor', 'posterior', 'forecast', 'latent_states', 'spectra', 'n_
            'confusion', 'history']
 
 # %% ../nbs/internals/55_plots.ipynb #04d57504
+import copy
 from collections.abc import Mapping, Sequence
 from typing import TypeVar
 
@@ -19,10 +20,11 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-from ._checks import exposure_keys
 from ._data.trials import as_dicts, as_table, suggest
 from ._estimator import MMPLRNN
 from ._inference.prediction import posterior_draws
+from ._posterior import beliefs_of, observations
+from ._schema import exposure_keys
 from ._types import Inputs, Table, Trial
 from .analysis import Bifurcation, fisher_subspace
 from .metrics import power_spectrum
@@ -64,16 +66,16 @@ def _on_steps(
     model: MMPLRNN, data: Trial, modality: str, inputs: Inputs
 ) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
     """One trial, which must hold the `modality`, with a row for every step."""
-    names = [*model._bare_model().decoders, *exposure_keys(model.decoders_).values()]
+    names = [*model.model_.decoders, *exposure_keys(model.decoders_).values()]
     if modality not in model.decoders_ or modality not in as_dicts(data, names)[0]:
         raise ValueError(
             f"The modality {modality!r} must be in the data, and one of {list(model.decoders_)}."
         )
-    return model._as_arrays(model._trials(data, inputs))
+    return model.schema_.as_arrays(model.schema_.trials(data, inputs))
 
 
 def _channel(model: MMPLRNN, modality: str, values: Table, channel: int | str) -> tuple[np.ndarray, str]:
-    layout = model._layouts[modality]
+    layout = model.schema_.layouts[modality]
     if isinstance(channel, str) and channel in (layout.columns or ()):
         channel = list(layout.columns or ()).index(channel)
     if isinstance(channel, str) or not -layout.n_columns <= channel < layout.n_columns:
@@ -197,11 +199,16 @@ def posterior(
     data, inputs = _on_steps(model, data, modality, inputs)
     observed, name = _channel(model, modality, data[modality], channel)
     ax = _axes(ax)
-    trials = model._trials(data, inputs)
+    trials = model.schema_.trials(data, inputs)
     rng = np.random.default_rng(0)
-    beliefs = model._beliefs(trials)
+    beliefs = beliefs_of(model.result_, trials)
     draws = [
-        _channel(model, modality, model._decoded(states, False, rng, trials.exposures)[modality], channel)[0]
+        _channel(
+            model,
+            modality,
+            model.schema_.decoded(observations(model.model_, states, False, rng, trials.exposures))[modality],
+            channel,
+        )[0]
         for states in posterior_draws(beliefs.mean, beliefs.cov)
     ]
     low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
@@ -278,7 +285,9 @@ def forecast(
     ax = _axes(ax)
     draws = [
         _channel(model, modality, run, channel)[0]
-        for run in model._plain().sample_forecast(data, n_steps, inputs, future_inputs)[modality]
+        for run in copy.copy(model)
+        .set_params(output="arrays")
+        .sample_forecast(data, n_steps, inputs, future_inputs)[modality]
     ]
     past = past[-2 * n_steps :]
     steps = np.arange(1, n_steps + 1)
@@ -498,7 +507,7 @@ def bifurcation(
     <Axes: xlabel='input 0', ylabel='z0'>
     """
     if model is not None:
-        numeric = [name for name in model._bare_model().decoders if name not in model.classes_]
+        numeric = [name for name in model.model_.decoders if name not in model.classes_]
         modality = modality or next(iter(numeric), None)
         if modality not in numeric:
             raise ValueError(f"`modality` must be one of the model's numeric modalities, {numeric}.")
@@ -509,7 +518,9 @@ def bifurcation(
     def shown(states: np.ndarray) -> tuple[np.ndarray, str]:
         if model is None or modality is None:
             return states[:, int(channel)], f"z{channel}"
-        return _channel(model, modality, model._plain().decode(states)[modality], channel)
+        return _channel(
+            model, modality, copy.copy(model).set_params(output="arrays").decode(states)[modality], channel
+        )
 
     ax = _axes(ax)
     entries = {}

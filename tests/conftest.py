@@ -16,7 +16,7 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 ROOT = Path(__file__).parent.parent
-SHORT_EM = EM(n_restarts=0, n_sketch_steps=12, n_iter=2)
+SHORT_EM = EM(n_restarts=0, n_newton_steps=12, n_iter=2)
 QUICK = {
     "em": SHORT_EM,
     "vi": VI(n_iter=12, search=SHORT_EM),

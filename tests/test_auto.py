@@ -13,11 +13,11 @@ from sklearn.base import clone
 
 from mmplrnn import MMPLRNN, PLRNN, FitWarning, ShallowPLRNN, analysis, datasets, load, metrics, plots
 from mmplrnn._training import auto
-from mmplrnn._training.wide import LONG, MANY_HINGES, N_BLENDED, Wide
+from mmplrnn._training.wide import LONG, MANY_HINGES, Wide
 from mmplrnn.report import write_report
 from mmplrnn.settings import EM, Auto
 
-BRIEF = Auto(n_updates=2000, n_restarts=3, n_blends=4)
+BRIEF = Auto(n_updates=2000, n_restarts=3, n_variants=4)
 
 
 def fit(families, data, inputs=None, n_latent="auto", **options):
@@ -35,7 +35,7 @@ def data(cycle, side):
 
 @pytest.fixture(scope="module")
 def chosen(data):
-    whole = replace(BRIEF, contest="whole")  # or a simple law may end the contest early
+    whole = replace(BRIEF, selection="whole")  # or a simple law may end the contest early
     return MMPLRNN({"x": "gaussian", "side": "categorical"}, "auto", whole, verbose=False).fit(data)
 
 
@@ -295,7 +295,7 @@ def test_a_breakdown_while_a_final_is_set_up_does_not_end_the_fit(monkeypatch, c
     monkeypatch.setattr(
         auto, "finished", lambda *args, **options: finals.append(args[0][0]) or finished(*args, **options)
     )
-    model = MMPLRNN({"x": "gaussian"}, "auto", replace(BRIEF, contest="whole"), verbose=False)
+    model = MMPLRNN({"x": "gaussian"}, "auto", replace(BRIEF, selection="whole"), verbose=False)
     model.fit({"x": cycle.observed})
     assert calls and "broke down" not in model.summary()
     assert any(one.model.dynamics.n_hidden and len(one.trials) == 300 for one in finals) == gets_final

@@ -7,15 +7,14 @@ import pandas as pd
 import pytest
 
 from mmplrnn import PLRNN, ShallowPLRNN
-from mmplrnn._checks import prepare
+from mmplrnn._estimator import diagnose
 from mmplrnn._inference.smoother import StateSpaceModel
 from mmplrnn._summary import explain_choice
 from mmplrnn._training import selection as finishing
-from mmplrnn._training.em import Size
-from mmplrnn._training.refinement import Estimate, linear_map
-from mmplrnn._training.scores import FreeRun, Likeness, held_out, run_free
-from mmplrnn._training.search import Candidate, Search
-from mmplrnn._verdict import diagnose
+from mmplrnn._training.refinement import linear_map
+from mmplrnn._training.scores import FreeRun, held_out, run_free
+from mmplrnn._training.search import Search
+from mmplrnn._training.trainer import Candidate
 from mmplrnn.settings import EM
 
 WAVE = np.sin(np.arange(200) / 3)[:, None]

@@ -13,7 +13,7 @@ from mmplrnn._training import auto
 from mmplrnn.settings import Auto, PaperVI
 
 X = {"x": "gaussian"}
-BRIEF = Auto(n_updates=2000, n_restarts=3, n_blends=4)
+BRIEF = Auto(n_updates=2000, n_restarts=3, n_variants=4)
 
 
 def fit(x, inputs=None, **options):

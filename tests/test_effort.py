@@ -12,12 +12,9 @@ from scipy.signal import lfilter
 from sklearn.base import clone
 
 from mmplrnn import MMPLRNN, load, metrics, systems
-from mmplrnn._checks import check_request, prepare
 from mmplrnn._data.trials import Trials
 from mmplrnn._inference import smoother as blockwise
-from mmplrnn._training.em import Size
-from mmplrnn._training.embedding import survey
-from mmplrnn._training.law import find_law
+from mmplrnn._schema import training_data
 from mmplrnn.settings import EM, VI, Auto, PaperEM, PaperVI
 
 X = {"x": "gaussian"}
@@ -28,14 +25,14 @@ FIXTURES = Path(__file__).parent / "fixtures"
     ("n_latent", "method", "effort", "expected"),
     [
         (5, "em", "normal", EM()),
-        (5, "em", "quick", EM(n_restarts=2, n_iter=2, contest="short")),
-        (5, EM(n_restarts=0, contest="whole"), "quick", EM(n_restarts=0, n_iter=2, contest="whole")),
-        (5, "vi", "thorough", VI(n_iter=900, search=EM(n_restarts=30, n_iter=24, contest="whole"))),
+        (5, "em", "quick", EM(n_restarts=2, n_iter=2, selection="short")),
+        (5, EM(n_restarts=0, selection="whole"), "quick", EM(n_restarts=0, n_iter=2, selection="whole")),
+        (5, "vi", "thorough", VI(n_iter=900, search=EM(n_restarts=30, n_iter=24, selection="whole"))),
         (5, "em-paper", "quick", PaperEM(n_starts=1)),
         (5, "vi-paper", "thorough", PaperVI(n_iter=300_000)),
         ("auto", VI(search=None), "quick", VI(search=None, n_iter=60)),
-        ("auto", "em", "quick", EM(n_restarts=2, n_iter=2, contest="short")),
-        ("auto", "auto", "quick", Auto(n_updates=6000, n_restarts=3, n_blends=8, contest="short")),
+        ("auto", "em", "quick", EM(n_restarts=2, n_iter=2, selection="short")),
+        ("auto", "auto", "quick", Auto(n_updates=6000, n_restarts=3, n_variants=8, selection="short")),
     ],
 )
 def test_effort_scales_counts_of_work(n_latent, method, effort, expected):
@@ -47,7 +44,7 @@ def test_unknown_words_are_refused():
         with pytest.raises(ValueError, match="Unknown effort.*'thorough'"):
             MMPLRNN(X, effort=effort).fit({"x": np.eye(40, 2)})
     with pytest.raises(ValueError, match="Did you mean 'whole'"):
-        Auto(contest="hole")
+        Auto(selection="hole")
 
 
 @pytest.fixture(scope="module")
@@ -86,7 +83,7 @@ def test_linear_signals_have_no_law(seed):
     ]
     for signal in signals:
         x = rng.normal(signal / signal.std(), 0.1 + 0.1 * seed)
-        assert find_law(survey(*prepare(X, {"x": x}, None)[::2]), Size(None), noisy=False) is None
+        assert find_law(training_data(X, {"x": x}), Size(None), noisy=False) is None
 
 
 def test_a_short_contest_has_one_fold_and_one_finalist_with_hinges(waves):
@@ -97,7 +94,7 @@ def test_a_short_contest_has_one_fold_and_one_finalist_with_hinges(waves):
 
 def test_only_a_whole_contest_finishes_too_few_dimensions(chaos):
     def dimensions(contest):
-        settings = EM(n_restarts=0, n_iter=1, n_sketch_steps=8, contest=contest)
+        settings = EM(n_restarts=0, n_iter=1, n_newton_steps=8, selection=contest)
         table = fit(X, {"x": chaos.observed}, settings, n_latent=12).candidates_
         return table.query("start != 'broad'")["dimension"].tolist()
 
@@ -149,7 +146,7 @@ def test_a_long_fit_and_its_predictions_hold_no_covariance_for_every_step(monkey
     cut_into_blocks(monkeypatch, 1000)
     true = np.resize(waves[1][:25], (n_steps, 3))
     data = {"x": np.random.default_rng(0).normal(true, 0.1)}
-    settings = EM(n_restarts=0, n_iter=1, n_sketch_steps=6, dimension=2)
+    settings = EM(n_restarts=0, n_iter=1, n_newton_steps=6, dimension=2)
     fit(X, {"x": data["x"][:300]}, settings, n_latent=size)  # compiles
     monkeypatch.setattr("mmplrnn._linalg.kernels.LARGEST_KEPT", 0)
     tracemalloc.start()

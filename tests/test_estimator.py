@@ -11,8 +11,8 @@ from sklearn.exceptions import NotFittedError
 
 from mmplrnn import MMPLRNN, PLRNN, FitWarning, load
 from mmplrnn._data.trials import Trials
+from mmplrnn._estimator import diagnose
 from mmplrnn._training import search
-from mmplrnn._verdict import diagnose
 from mmplrnn.decoders import Decoder, Ordinal
 from mmplrnn.experiments import run_case
 from mmplrnn.metrics import binned_kl

@@ -27,13 +27,16 @@ def by_hand(dynamics, decoder, weights, shape=(), offset=0.0, mean=0.0):
     decoder.offset, decoder.shape = offset + np.zeros(width), np.reshape(shape, (-1, width))
     decoder.rectified = decoder.rectified and isinstance(dynamics, PLRNN)
     model = MMPLRNN({"y": decoder})
-    model.dynamics_, model.decoders_, model._prior = (
+    model.dynamics_, model.decoders_, model.model_.prior = (
         dynamics,
         {"y": decoder},
         Prior(mean + np.zeros(size), np.eye(size)),
     )
-    model._layouts, model._ranges = {"y": Layout(width, False)}, {"y": np.outer([-1e3, 1e3], np.ones(width))}
-    model._habits, model._encoder = Habits(dynamics.n_inputs), None
+    model.schema_.layouts, model._ranges = (
+        {"y": Layout(width, False)},
+        {"y": np.outer([-1e3, 1e3], np.ones(width))},
+    )
+    model.schema_.habits, model._encoder = Habits(dynamics.n_inputs), None
     return model
 
 

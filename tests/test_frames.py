@@ -296,7 +296,7 @@ def test_sparse_counts_equal_dense_ones(cycle):
 
 
 METHODS = {name: {"n_latent": 4, "method": method} for name, method in QUICK.items()}
-METHODS["shallow"] = {"n_latent": 2, "n_hidden": 4, "method": Auto(n_updates=400, n_restarts=1, n_blends=2)}
+METHODS["shallow"] = {"n_latent": 2, "n_hidden": 4, "method": Auto(n_updates=400, n_restarts=1, n_variants=2)}
 
 
 @pytest.fixture(scope="module", params=METHODS)

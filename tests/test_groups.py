@@ -10,11 +10,10 @@ from scipy.signal import lfilter
 from scipy.stats import norm
 
 from mmplrnn import MMPLRNN, FitWarning, ShallowPLRNN, analysis, load, metrics, plots, systems
-from mmplrnn._checks import prepare
 from mmplrnn._summary import explain_choice
 from mmplrnn._training import matching as analogues
-from mmplrnn._training.matching import Moves, Placement, fit_law
-from mmplrnn._training.pooling import Group, moved_by_analogues, stand_in
+from mmplrnn._training.matching import Moves, Placement
+from mmplrnn._training.pooling import moved_by_analogues
 from mmplrnn.decoders import Decoder, Haemodynamic, NegativeBinomial, Poisson, ZeroInflatedPoisson
 from mmplrnn.dynamics._shallow import fence, unfenced
 from mmplrnn.report import write_report
@@ -419,7 +418,7 @@ class TestWarmStart:
 
     @pytest.mark.parametrize("n_hidden", [0, 8, 40])
     def test_ample_data_go_on_without_a_contest(self, n_hidden, cycle, short_contest, monkeypatch):
-        brief, x = Auto(n_updates=800, n_restarts=1, n_blends=2), cycle.observed
+        brief, x = Auto(n_updates=800, n_restarts=1, n_variants=2), cycle.observed
         model = MMPLRNN({"x": "gaussian"}, 2, brief, verbose=False, n_hidden=n_hidden, warm_start=True)
         before = metrics.forecast_mse(model.fit({"x": x[:120]}), {"x": x}, "x", 240).mean()
         monkeypatch.setattr("mmplrnn._training.rematch.SCARCE", 0)
@@ -430,7 +429,7 @@ class TestWarmStart:
     def test_a_linear_winner_of_few_data_loses_a_rematch(self, short_contest, tmp_path):
         x, brief = (
             systems.van_der_pol(800, 0.02, seed=3).observed,
-            Auto(n_updates=800, n_restarts=4, n_blends=4),
+            Auto(n_updates=800, n_restarts=4, n_variants=4),
         )
         first = MMPLRNN({"x": "gaussian"}, "auto", brief, verbose=False, warm_start=True).fit({"x": x[:40]})
         assert first.dynamics_.n_hidden == 0

@@ -222,4 +222,6 @@ def test_unstable_units_that_no_modality_reads_give_a_warning_and_finite_states(
     with pytest.warns(RuntimeWarning, match="unstable in a direction"):
         posterior = model.infer({"x": WAVE})
     assert np.isfinite(posterior.mean).all()
-    assert (posterior.cov.diagonal(0, 1, 2) < 101 * np.linalg.inv(model._prior.precision).diagonal()).all()
+    assert (
+        posterior.cov.diagonal(0, 1, 2) < 101 * np.linalg.inv(model.model_.prior.precision).diagonal()
+    ).all()

@@ -12,7 +12,7 @@ from mmplrnn._inference.encoder import LogLikelihood, NaturalForm, SolveAndLogDe
 from mmplrnn._inference.smoother import Beliefs, Objective, StateSpaceModel, laplace_step, smoothed_step
 from mmplrnn._training.field import Field, feedback, restate
 from mmplrnn._training.mstep import elbo, expected_sums, update_dynamics
-from mmplrnn._training.vi import Trainer
+from mmplrnn._training.trainer import Trainer
 from mmplrnn.decoders import _FAMILIES
 
 

@@ -11,7 +11,6 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from mmplrnn import MMPLRNN, FitWarning, systems
-from mmplrnn._checks import prepare
 
 X = {"x": "gaussian"}
 STEPS = np.arange(600)

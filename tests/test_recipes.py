@@ -7,8 +7,6 @@ from scipy.signal import lfilter
 from scipy.special import softmax
 
 from mmplrnn import MMPLRNN
-from mmplrnn._checks import prepare
-from mmplrnn._training.embedding import survey
 from mmplrnn._training.linear import TEMPERATURE, Autoregression, averaged_weights
 from mmplrnn._training.small import EULER, RUNGE_KUTTA, Flow, FlowFit, Polynomial, Small, distil, monomials
 from mmplrnn.systems import lorenz

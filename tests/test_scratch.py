@@ -13,11 +13,8 @@ from mmplrnn import MMPLRNN, PLRNN, load
 from mmplrnn._data.trials import Trials
 from mmplrnn._inference.encoder import ConvolutionalEncoder, encoded_states, random_segments
 from mmplrnn._training import mtf as scratch
-from mmplrnn._training.em import Size
-from mmplrnn._training.embedding import survey
 from mmplrnn._training.field import feedback, lift
-from mmplrnn._training.mtf import fit_from_scratch
-from mmplrnn._training.wide import Lesson, Schedule, first_field, train
+from mmplrnn._training.wide import Schedule, first_field, train
 from mmplrnn.decoders import Gaussian
 from mmplrnn.settings import VI
 from mmplrnn.systems import lorenz, van_der_pol

@@ -3,10 +3,9 @@
 import numpy as np
 import pytest
 
-from mmplrnn._training.linear import Autoregression, Damped, Subspace
-from mmplrnn._training.refinement import Estimate
-from mmplrnn._training.scores import Likeness
-from mmplrnn._training.selection import Entry, Final, Marks, Result, Standings
+from mmplrnn._linalg.unrolling import Entry
+from mmplrnn._training.finalists import Final
+from mmplrnn._training.linear import Autoregression, Subspace
 from mmplrnn._training.small import Polynomial, Small
 from mmplrnn._training.wide import Wide
 

@@ -26,10 +26,10 @@ from mmplrnn._backtest import (
     scored,
     truths,
 )
-from mmplrnn._checks import prepare
+from mmplrnn._inference.prediction import with_memory
 from mmplrnn._report.evidence import score_table
 from mmplrnn._training import search
-from mmplrnn._training.em import Fold
+from mmplrnn._training.trainer import Fold
 from mmplrnn._verdict import RunsCompared, Subject, _simulating, judge
 from mmplrnn.report import write_report
 from mmplrnn.sweeps import sweep
@@ -102,7 +102,7 @@ def test_summary_warnings_report_and_file_show_one_record(waves, tmp_path):
 )
 def test_the_returned_model_is_judged_however_well_its_siblings_did(resonant, change, failed):
     model, x = resonant
-    sound, trials = model._model(), prepare(X, {"x": x}, None)[2]
+    sound, trials = with_memory(model.model_), prepare(X, {"x": x}, None)[2]
     returned = Subject(replace(sound, dynamics=change(sound.dynamics)), trials, model.states_[:1])
     found, _ = judge(model.diagnostics_, [returned], [Fold(sound, trials, np.arange(2000) >= 1200)])
     rejected = {one["use"] for one in found["verdict"][:4] if one["answer"] == "no"}
@@ -184,7 +184,9 @@ def test_leads_from_few_or_identical_errors():
 
 
 def exam_of(model, data):
-    return make_exams([Fold(model._model(), model._trials(data, None), np.arange(300) >= 240)], 10, 30)[0]
+    return make_exams(
+        [Fold(with_memory(model.model_), model.schema_.trials(data, None), np.arange(300) >= 240)], 10, 30
+    )[0]
 
 
 @pytest.mark.parametrize("overflow", [np.inf, np.nan])

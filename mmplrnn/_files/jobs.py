@@ -21,11 +21,11 @@ import pandas as pd
 
 from .._estimator import MMPLRNN, load
 from .plans import Loaded, Plan, Survey, spelt
-from .._fitted import Label
-from .._grouping import prepare_groups
 from .._io.files import Column, Columns, check_writable, listed, write_table
 from .._io.tables import number, plain_name
 from .._report.evidence import by_group, column_names, forecast_table, held_inputs, outlooks
+from .._schema import check_training_data
+from .._training.trainer import Label
 from ..decoders import Ordinal
 
 # %% ../../nbs/internals/63_jobs.ipynb #606ca1e9
@@ -70,7 +70,7 @@ def _decoders(plan: Plan, loaded: Loaded) -> dict[str, str | Ordinal]:
 
 def check_data(plan: Plan, loaded: Loaded) -> None:
     """Refuse now what a fit would refuse."""
-    prepare_groups(_decoders(plan, loaded), loaded.trials, loaded.inputs, plan.groups(loaded))
+    check_training_data(_decoders(plan, loaded), loaded.trials, loaded.inputs, plan.groups(loaded))
 
 
 def _names(loaded: Loaded) -> dict[str, object]:
@@ -139,11 +139,13 @@ def fit_file(
 
 # %% ../../nbs/internals/63_jobs.ipynb #121ec332
 def _plan_of(model: MMPLRNN) -> Plan:
-    if model._source:
-        return Plan(**model._source)  # type: ignore[arg-type]
-    columns = {name: cast(Columns, one.columns or one.name or name) for name, one in model._layouts.items()}
+    if model.schema_.source:
+        return Plan(**model.schema_.source)  # type: ignore[arg-type]
+    columns = {
+        name: cast(Columns, one.columns or one.name or name) for name, one in model.schema_.layouts.items()
+    }
     families = {name: "categorical" if one.kind == "labels" else "" for name, one in model.decoders_.items()}
-    return Plan(columns, families, list(model._habits.input_names or []))
+    return Plan(columns, families, list(model.schema_.habits.input_names or []))
 
 
 def _plan_for(model: MMPLRNN, path: Path, options: dict[str, object], inputs: Sequence[str]) -> Plan:
@@ -160,7 +162,7 @@ def _plan_for(model: MMPLRNN, path: Path, options: dict[str, object], inputs: Se
         survey.split_by(str(plan.group))
     else:
         plan.group = None
-    if not model._source and model._habits.clock:
+    if not model.schema_.source and model.schema_.habits.clock:
         survey.guess_keys([one for chosen in plan.columns.values() for one in listed(chosen)])
     is_there = lambda one: isinstance(one, int) or "[" in one or plain_name(one) in present  # noqa: E731
     columns = {name: chosen for name, chosen in plan.columns.items() if any(map(is_there, listed(chosen)))}
@@ -193,7 +195,7 @@ def _with_all_channels(model: MMPLRNN, plan: Plan, loaded: Loaded) -> None:
     """A unit with no row in a table of events never fired, and a channel with none in a long table is missing."""
     for trial in loaded.trials if plan.options.get("events") or plan.options.get("pivot") else ():
         for name, table in trial.items():
-            if columns := model._layouts[name].columns:
+            if columns := model.schema_.layouts[name].columns:
                 trial[name] = table.reindex(
                     columns=columns, fill_value=0 if plan.options.get("events") else np.nan
                 )
@@ -244,7 +246,7 @@ def forecast_file(
     model = load(model_path)
     if group is not None and not model.groups_:
         raise ValueError("The model has no groups, so leave out --group.")
-    reader = model._for(next(iter(model.groups_), None) if group is None else _label(model, group))
+    reader = model.for_group(next(iter(model.groups_), None) if group is None else _label(model, group))
     plan = _plan_for(reader, path, options, inputs)
     if bool(plan.inputs) != bool(future):
         raise ValueError(

@@ -25,10 +25,10 @@ import numpy as np
 import pandas as pd
 
 from .._data.trials import suggest
-from .._display import brief
 from .._io.files import Column, Columns, Request, listed
 from .._io.reading import Streams, Variables, format_of, read_trials
 from .._io.tables import COUNTER, coded_dates, match_name, plain_name, typed_times
+from .._summary import brief
 
 # %% ../../nbs/internals/60_plans.ipynb #e3e877d7
 COUNTS = ("poisson", "negative_binomial", "zip")

@@ -41,7 +41,7 @@ def diffuse_prior(states: np.ndarray, noise: np.ndarray) -> Prior:
     return Prior(states.mean(0), np.linalg.inv(cov + np.diag(noise + PRIOR_RIDGE * cov.diagonal())))
 
 
-@dataclass
+@dataclass(frozen=True)
 class StateSpaceModel(Generic[Form]):
     """Everything that generates data. With `linear`, φ is the identity.
 

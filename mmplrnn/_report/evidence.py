@@ -40,18 +40,18 @@ from mmplrnn._backtest import (
     truths,
     without,
 )
-from .._checks import check_request, exposure_scales, prepare
 from .._data.gathering import Gathered, Rows, as_counted, step_times
 from .._data.trials import Trials
 from .._estimator import MMPLRNN
-from .._fitted import Label
-from .._grouping import split_trials
-from .._inference.prediction import average, decode, posterior_draws
+from .._inference.prediction import average, decode, posterior_draws, with_memory
 from .._inference.smoother import Beliefs
+from .._posterior import future_runs, last_states, observations, with_its_memory, without_memory
 from .._progress import stage
+from .._schema import check_training_data, exposure_scales, split_trials
 from .._training.scores import expected, targets
+from .._training.trainer import Label
 from .._verdict import Evidence, main_period
-from ..settings import whole_fits
+from ..settings import choose_trainer, whole_fits
 
 # %% ../../nbs/internals/61_evidence.ipynb #5db4c8c6
 @contextmanager
@@ -121,9 +121,9 @@ def size_scores(
     if "auto" in sizes:
         raise ValueError("n_latent='auto' makes its own choice of size, so give it alone and not in a list.")
     for size in sizes:
-        check_request(size, model.n_hidden, model.method)
-    decoders, layouts, rates = prepare(model.modalities, data, inputs)
-    trials = as_counted(rates, exposure_scales(decoders))
+        choose_trainer(model.method, size, model.n_hidden)
+    schema, given = check_training_data(model.modalities, data, inputs, None)
+    layouts, trials = schema.layouts, as_counted(given[None].trials, exposure_scales(schema.families))
     early, later = np.split(np.arange(len(trials) * 4 // 5), [len(trials) * 4 // 5 * 4 // 5])
     values = dict(trials.values)
     for name in (name for name, layout in layouts.items() if layout.classes is not None):
@@ -195,7 +195,7 @@ Names = Mapping[str, list[str]]  # the columns of each modality
 
 def column_names(model: MMPLRNN, given: Mapping[str, object]) -> Names:
     columns = {}
-    for name, layout in model._layouts.items():
+    for name, layout in model.schema_.layouts.items():
         own = given.get(name, layout.columns or name)
         names = [str(one) for one in np.atleast_1d(np.array(own, dtype=object))]
         columns[name] = (
@@ -220,14 +220,14 @@ class Part(NamedTuple):
 
 def by_group(model: MMPLRNN, data: object, inputs: object, groups: Sequence[Label] | None) -> list[Part]:
     if groups is None:
-        trials = model._trials(data, inputs)
+        trials = model.schema_.trials(data, inputs)
         return [Part(None, model, trials, list(range(len(trials.lengths))))]
     dicts, drives = split_trials(model.modalities, data, inputs)
     parts = []
     for label in dict.fromkeys(groups):
         numbers = [number for number, own in enumerate(groups) if own == label]
         own = model.for_group(label)
-        trials = own._trials([dicts[k] for k in numbers], [drives[k] for k in numbers])
+        trials = own.schema_.trials([dicts[k] for k in numbers], [drives[k] for k in numbers])
         parts.append(Part(label, own, trials, numbers))
     return parts
 
@@ -262,8 +262,8 @@ def in_sample_tables(part: Part, beliefs: Beliefs, names: Names) -> tuple[pd.Dat
     for place, (mean, cov, rows) in enumerate(
         zip(*map(trials.at_rows, (beliefs.mean, beliefs.cov)), trials.rows)
     ):
-        points = model._points(average(model._model().decoders, posterior_draws(mean, cov)))
-        mean, cov = model._posterior(mean, cov)
+        points = model.schema_.points(average(with_memory(model.model_).decoders, posterior_draws(mean, cov)))
+        mean, cov = without_memory(mean, cov, model.dynamics_.n_latent)
         spread = np.sqrt(np.einsum("tii->ti", cov))
         states.append(_placed(_frame({"z": mean, "sd": spread}, units), part, place, rows.shared, True))
         predictions.append(_placed(_frame(points, names), part, place, rows.shared, True))
@@ -283,8 +283,10 @@ class Outlook(NamedTuple):
 def outlooks(model: MMPLRNN, trials: Trials, drives: list[np.ndarray]) -> Iterator[Outlook]:
     """For each trial, what follows its end under its inputs (n_steps, K) among the `drives`."""
     rng = np.random.default_rng(0)
-    numeric = {name: one for name, one in model._model().decoders.items() if one.kind == "numbers"}
-    for runs, means in model._futures(trials, drives, N_FUTURES):
+    numeric = {name: one for name, one in with_memory(model.model_).decoders.items() if one.kind == "numbers"}
+    for runs, means in future_runs(
+        model.model_, last_states(model.result_, trials), drives, model.schema_.ranges, N_FUTURES
+    ):
         bands = {}
         for name, decoder in numeric.items():
             draws = (decoder.sample(decode(decoder, states), rng) for states in runs.swapaxes(0, 1))
@@ -307,13 +309,13 @@ def forecast_table(
     frames = []
     for place, (future, drive, rows) in enumerate(zip(futures, drives, trials.rows)):
         parts = []
-        for name, point in model._points(future.means).items():
+        for name, point in model.schema_.points(future.means).items():
             parts.append(_frame({name: point}, names))
             if name in future.bands:
                 parts += [
                     _frame({name: y}, names, end) for y, end in zip(future.bands[name], (" 5%", " 95%"))
                 ]
-            elif model._layouts[name].one_hot:
+            elif model.schema_.layouts[name].one_hot:
                 parts.append(_frame({name: future.means[name]}, names, " probability"))
             else:
                 parts.append(_frame({name: future.means[name].max(-1)}, names, " probability"))
@@ -420,11 +422,13 @@ class Runs:
         rng = np.random.default_rng(0)
         for key, noise in ((QUIET, False), (NOISY, True)):
             self.states[key] = model.dynamics_.simulate(len(steps), states[steps[0]], inputs, noise, rng)
-            decoded = model._decoded(model._remembered(self.states[key]), noise, rng)
+            decoded = model.schema_.decoded(
+                observations(model.model_, with_its_memory(model.model_, self.states[key]), noise, rng)
+            )
             for name, series in self.values.items():
                 y = decoded[name]
                 finite = np.where(np.isinf(y), np.nan, y) if y.dtype.kind == "f" else y
-                series[key] = model._layouts[name].encode(finite, name)
+                series[key] = model.schema_.layouts[name].encode(finite, name)
         self.spectra = {
             name: _spectra({key: targets(model.decoders_[name], y) for key, y in series.items()})
             for name, series in self.values.items()

@@ -17,11 +17,11 @@ import json
 import platform
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from html import escape
 from importlib.metadata import version
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -34,13 +34,11 @@ from PIL import Image
 import mmplrnn
 from .. import analysis
 from .._backtest import CONTEXT, Estimate, error_ratio, pooled
-from .._checks import check_request, prepare
 from .._data.gathering import Gathered, Rows
 from .._data.trials import FitWarning, Layout, check_count, observed_mean
-from .._display import html_table, modality_table
 from .._estimator import MMPLRNN
-from .._fitted import Label
 from .._io.files import check_writable, table_bytes, write_together
+from .._posterior import beliefs_of
 from .._progress import stage
 from mmplrnn._report.evidence import (
     DATA,
@@ -64,8 +62,13 @@ from mmplrnn._report.evidence import (
     score_table,
     size_scores,
 )
+from .._schema import training_data
+from .._summary import html_table, modality_table
+from .._training.trainer import Label
+from .._types import Data, Inputs
 from .._verdict import NO, UNKNOWN, YES, Evidence
 from ..plots import _COLOURS
+from ..settings import choose_trainer
 
 # %% ../../nbs/internals/62_page.ipynb #67904dc0
 WIDTH, DPI = 9, 110
@@ -301,7 +304,7 @@ def dynamics_section(model: MMPLRNN, axis: TimeAxis) -> str:
         columns=["free runs end in", "period", f"largest Lyapunov exponent, per {axis.one_unit}"],
     )
     driven = (
-        f"This system is driven. What follows holds with the inputs constant at typical values ({model._input_words()}). "
+        f"This system is driven. What follows holds with the inputs constant at typical values ({model.schema_.input_words()}). "
         "Other inputs can give other dynamics."
     )
     counts = f"Fixed points that the data support: {len(points)}, of which {sum(one.stable for one in points)} stable."
@@ -394,7 +397,7 @@ def _verdict(study: Study) -> str:
         f'<p class="verdict {tone}"><b>{escape(headline(model))}</b></p>',
         html_table(model.verdict_.reset_index()[["use", "answer", "evidence"]]),
         _note(f"This rests on {model.diagnostics_['tested_on']}, and on this fit's free runs."),
-        *map(_note, model.diagnostics_["strays"]),
+        *map(_note, model.diagnostics_["outliers"]),
         _evidence(study.evidence, study.runs.axis) if study.evidence else "",
     ]
     return "".join(parts)
@@ -404,7 +407,7 @@ MOST_FORECASTS = 4  # modalities
 
 
 def _runs(study: Study) -> str:
-    runs, layouts = study.runs, study.model._layouts
+    runs, layouts = study.runs, study.model.schema_.layouts
     parts = [
         _note(
             "Both runs are of the model that was fitted to these data. They start from the first state of the longest "
@@ -426,8 +429,7 @@ def _held_out_scene(study: Study, n_steps: int) -> list[Scene]:
         return []
     exam = study.evidence.exams[0]
     trials, model = exam.trials, copy.copy(study.model)
-    model.dynamics_, model.decoders_ = exam.model.dynamics, exam.model.decoders
-    model._prior = exam.model.initial(trials)
+    model.result_ = replace(model.result_, model=replace(exam.model, prior=exam.model.initial(trials)))
     room = np.minimum(trials.remaining[exam.origins], n_steps)
     origin = int(exam.origins[room.argmax()])
     drive = trials.inputs[origin + 1 : origin + 1 + room.max()]
@@ -450,14 +452,16 @@ def _forecasts(study: Study) -> str:
     future = Scene(data, trials.lengths[number], study.futures[number], study.runs.axis, "after the data end")
     scenes = [*_held_out_scene(study, len(next(iter(future.future.means.values())))), future]
     names = sorted(study.runs.values, key=lambda name: name in study.model.classes_)[:MOST_FORECASTS]
-    figure = forecasts_figure(scenes, {name: study.model._layouts[name] for name in names}, study.names)
+    figure = forecasts_figure(
+        scenes, {name: study.model.schema_.layouts[name] for name in names}, study.names
+    )
     caption = "The band should hold nine in ten of the values that come. forecasts.csv has every channel after the data end."
     caption += " There the inputs are held at their last values." * bool(trials.inputs.size)
     return as_html(figure, "forecasts with their intervals") + _note(caption)
 
 
 def _states(study: Study) -> str:
-    layouts = {name: study.model._layouts[name] for name in study.runs.values}
+    layouts = {name: study.model.schema_.layouts[name] for name in study.runs.values}
     name = min(layouts, key=lambda one: (layouts[one].classes is None, layouts[one].n_channels))
     figure = states_figure(study.runs, name, layouts[name])
     caption = f"The colours show {name}. The states were inferred from all the modalities, this one included."
@@ -598,10 +602,14 @@ def _sized(
     """Give the `model` its `n_latent`, which may be a list to choose from, and return the score of each."""
     sizes = np.atleast_1d(np.array(model.n_latent if n_latent is None else n_latent)).tolist()
     if len(sizes) == 1:
-        check_request(sizes[0], model.n_hidden, model.method, model.effort)
+        choose_trainer(model.method, sizes[0], model.n_hidden, model.effort)
     if grouped and len(sizes) > 1:
         raise ValueError("A fit to groups cannot choose from a list. Give a single n_latent.")
-    if not grouped and (n_steps := len(prepare(model.modalities, data, inputs)[2])) < FEWEST_TO_SPLIT:
+    if (
+        not grouped
+        and (n_steps := len(training_data(model.modalities, cast(Data, data), cast(Inputs, inputs)).trials))
+        < FEWEST_TO_SPLIT
+    ):
         raise ValueError(
             f"{n_steps} steps are too few to hold some out. Give at least {FEWEST_TO_SPLIT}, or call fit directly."
         )
@@ -628,8 +636,11 @@ def make_report(
     sizes = _sized(model, data, inputs, n_latent, groups is not None)
     with quietly():  # the page says the same
         stage("fitting all the data")
-        evidence = model._fit(data, inputs, groups, hold_out=True)
-        model._source = source
+        evidence = cast(
+            Evidence | None,
+            model.fit(cast(Data, data), cast(Inputs, inputs), groups=groups, hold_out=True).result_.backtest,
+        )
+        model.schema_ = replace(model.schema_, source=source)
         stage("writing the report")
         parts = by_group(model, data, inputs, groups)
         shown = max(parts, key=lambda one: len(one.trials))
@@ -639,7 +650,7 @@ def make_report(
             label, own, trials, _ = part
             columns, beliefs, drives = (
                 column_names(own, names or {}),
-                own._beliefs(trials),
+                beliefs_of(own.result_, trials),
                 held_inputs(trials, n_steps),
             )
             futures = list(outlooks(own, trials, drives))
@@ -652,9 +663,10 @@ def make_report(
                 html = page(
                     Study(model, label, own, trials, columns, evidence, sizes, runs, shares, futures, origin)
                 )
-    for note in model.diagnostics_["strays"]:
+    for note in model.diagnostics_["outliers"]:
         warnings.warn(note, FitWarning, stacklevel=3)
-    contents = [html.encode(), model._as_bytes(), *(table_bytes(pd.concat(own)) for own in zip(*tables))]
+    model.save(saved := io.BytesIO())
+    contents = [html.encode(), saved.getvalue(), *(table_bytes(pd.concat(own)) for own in zip(*tables))]
     _check_ours(folder)  # again, since a fit takes minutes
     write_together({folder / name: content for name, content in zip(FILES, _sealed(contents))})
     return headline(model)

@@ -4,11 +4,13 @@
 
 # %% auto #0
 __all__ = ['KERNEL_REACH', 'LEAST_WEIGHT', 'WIDTHS', 'HELPFUL', 'NO_SMOOTHING', 'N_WORSE', 'N_DELAYS', 'FADING',
-           'LONGEST_TIME_SCALE', 'MOST_COLUMNS', 'HORIZON_SCALES', 'HORIZONS', 'SURVEY_STEPS', 'smooth', 'standardised',
-           'best_width', 'principal_axes', 'principal_components', 'delayed', 'embed', 'Signals', 'time_scale',
-           'find_signals', 'forecast_horizon', 'leading', 'Survey', 'survey']
+           'LONGEST_TIME_SCALE', 'MOST_COLUMNS', 'HORIZON_SCALES', 'HORIZONS', 'SUMMARY_STEPS', 'VIEW_SIZE', 'smooth',
+           'standardised', 'best_width', 'principal_axes', 'principal_components', 'delayed', 'embed', 'Signals',
+           'time_scale', 'find_signals', 'leading', 'TrainingData']
 
 # %% ../../nbs/21_embedding.ipynb #71376b36
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -152,15 +154,9 @@ def find_signals(decoders: dict[str, Decoder], trials: Trials) -> Signals:
         )
     return Signals(np.hstack(numeric), np.hstack(labels), time_scale(columns, trials), trials)
 
-# %% ../../nbs/21_embedding.ipynb #e29ce5bb
+# %% ../../nbs/21_embedding.ipynb #4f05ac58
 HORIZON_SCALES = 8  # time scales: one or two oscillations
 HORIZONS = (24, 150)  # steps: long enough for errors to build up, and short enough to afford
-
-
-def forecast_horizon(trials: Trials, time_scale: int) -> int:
-    """The steps over which forecasts are judged. Known inputs keep a system predictable for long."""
-    shortest, longest = HORIZONS
-    return longest if trials.inputs.size else int(np.clip(HORIZON_SCALES * time_scale, shortest, longest))
 
 
 def leading(decoders: dict[str, Decoder], trials: Trials) -> list[str]:
@@ -168,26 +164,51 @@ def leading(decoders: dict[str, Decoder], trials: Trials) -> list[str]:
     return [name for name in varying if decoders[name].kind != "labels"] or varying
 
 
-class Survey(NamedTuple):
-    """The `trials`, the `columns` (T, N) of their numeric modalities, or else of their labels, and a time scale."""
+SUMMARY_STEPS = 8000  # enough to measure a time scale
+VIEW_SIZE = 3  # dimensions; in more, a thousand states are too sparse to compare clouds
+
+
+@dataclass(frozen=True)
+class TrainingData:
+    """What a `Trainer` is given.
+
+    Parameters
+    ----------
+    decoders : dict of Decoder
+        Each modality's family, with offsets that suit the data, and no weights yet.
+    trials : Trials
+        The trials end to end: `values` (T, N) by modality, `inputs` (T, K), their `lengths`, and `first` (T,),
+        which is True where one begins.
+
+    Examples
+    --------
+    >>> from mmplrnn import settings, systems
+    >>> data = settings.training_data({"x": "gaussian"}, {"x": 5 + 3 * systems.lorenz().observed})
+    >>> data.columns.std(axis=0).round(6).tolist()
+    [1.0, 1.0, 1.0]
+    """
 
     decoders: dict[str, Decoder]
     trials: Trials
-    columns: np.ndarray
-    time_scale: int
+
+    @cached_property
+    def columns(self) -> np.ndarray:
+        """(T, N) the numeric modalities, or else the labels, standardised and with local averages in their gaps."""
+        parts = [standardised(self.decoders[name], self.trials.values[name]) for name in self._leading]
+        columns = np.hstack(parts)
+        if (gaps := np.isnan(columns)).any():
+            columns[gaps] = smooth(columns, self.trials, max(self.time_scale / 3, 1))[gaps]
+        return columns
+
+    @cached_property
+    def time_scale(self) -> int:
+        """The steps after which the autocorrelation of the smoothed data has fallen to one half."""
+        return self._sample(SUMMARY_STEPS)._signals.time_scale
 
     @property
-    def leading(self) -> list[str]:
-        """The modalities that the columns come from."""
-        return leading(self.decoders, self.trials)
-
-    @property
-    def plain(self) -> bool:
-        """Whether every modality is a linear function of the states, and has no gaps."""
-        return all(
-            one.rectified and not np.isnan(self.trials.values[name]).any()
-            for name, one in self.decoders.items()
-        )
+    def horizon(self) -> int:
+        """The steps over which forecasts are judged. Known inputs keep a system predictable for long."""
+        return HORIZONS[1] if self.driven else int(np.clip(HORIZON_SCALES * self.time_scale, *HORIZONS))
 
     @property
     def driven(self) -> bool:
@@ -195,23 +216,24 @@ class Survey(NamedTuple):
         return bool(self.trials.inputs.size)
 
     @property
-    def horizon(self) -> int:
-        return forecast_horizon(self.trials, self.time_scale)
+    def _leading(self) -> list[str]:
+        return leading(self.decoders, self.trials)
 
-    def take(self, steps: np.ndarray) -> "Survey":
-        """The same for the given increasing steps."""
-        return self._replace(trials=self.trials.take(steps), columns=self.columns[steps])
+    @cached_property
+    def _signals(self) -> Signals:
+        return find_signals(self.decoders, self.trials)
 
-# %% ../../nbs/21_embedding.ipynb #74f8d3bd
-SURVEY_STEPS = 8000  # enough to measure a time scale
+    @cached_property
+    def _view(self) -> np.ndarray:
+        """(T, 3) coordinates in which the free runs of different models can be compared."""
+        return self._signals.states(VIEW_SIZE)
 
+    def _sample(self, n_steps: int, n_windows: int = 8) -> "TrainingData":
+        """At most `n_steps`, in a few windows, as a recording of their own."""
+        return TrainingData(self.decoders, self.trials.take(self.trials.spread(n_steps, n_windows)))
 
-def survey(decoders: dict[str, Decoder], trials: Trials) -> Survey:
-    """Standardise the modalities, fill their gaps, and measure the time scale."""
-    scale = find_signals(decoders, trials.take(trials.spread(SURVEY_STEPS))).time_scale
-    columns = np.hstack(
-        [standardised(decoders[name], trials.values[name]) for name in leading(decoders, trials)]
-    )
-    if (gaps := np.isnan(columns)).any():
-        columns[gaps] = smooth(columns, trials, max(scale / 3, 1))[gaps]
-    return Survey(decoders, trials, columns, scale)
+    def _take(self, steps: np.ndarray) -> "TrainingData":
+        """The given increasing steps, with the columns and the time scale of the whole."""
+        part = TrainingData(self.decoders, self.trials.take(steps))
+        vars(part).update(columns=self.columns[steps], time_scale=self.time_scale)
+        return part

@@ -6,8 +6,8 @@
 __all__ = ['MOST_BENT', 'RIDGE', 'N_TURNS', 'N_DESCENTS', 'N_ITERATIONS', 'N_JOINT_ITERATIONS', 'N_LEADERS', 'N_TRAIT_STARTS',
            'OFFSETS', 'LEAST_NOISE', 'MOST_SEEN', 'MOST_ANALOGUES', 'FEW_ANALOGUES', 'N_READING_TURNS',
            'N_FIRST_ITERATIONS', 'N_FINALISTS', 'N_READING_ITERATIONS', 'FIRST_NOISE', 'CAUTION', 'Moves', 'Placement',
-           'unmoved', 'Law', 'fit_law', 'placements_under', 'settled', 'match', 'with_traits', 'Stretches', 'stretches',
-           'library_of', 'Reading', 'best_reading', 'reading_near', 'course_of']
+           'unmoved', 'PolynomialMap', 'fit_polynomial_map', 'placements_under', 'settled', 'match', 'with_traits',
+           'Stretches', 'stretches', 'library_of', 'Reading', 'best_reading', 'reading_near', 'course_of']
 
 # %% ../../nbs/internals/36_matching.ipynb #03bc00ce
 from collections.abc import Sequence
@@ -58,7 +58,7 @@ class Placement(NamedTuple):
 def unmoved(size: int) -> Placement:
     return Placement(np.eye(size), np.zeros(size), np.zeros(0))
 
-# %% ../../nbs/internals/36_matching.ipynb #e3654560
+# %% ../../nbs/internals/36_matching.ipynb #658cbbef
 @cache
 def _monomials(size: int) -> tuple[np.ndarray, np.ndarray]:
     """The powers (P, size) in each term, and the term (P, size) that is left when one power is lowered."""
@@ -79,7 +79,7 @@ def _design(moves: Moves, placement: Placement) -> np.ndarray:
     return np.hstack([terms.T, moves.known, np.tile(placement.traits, (len(moves.after), 1))])
 
 
-class Law(NamedTuple):
+class PolynomialMap(NamedTuple):
     """The regression's `weights` (regressors, D), and the `precision` (D, D) of its residuals."""
 
     weights: np.ndarray
@@ -110,7 +110,7 @@ class Law(NamedTuple):
         return np.vdot(pull, residual) / 2 - n_moves * volume, gradient.vector
 
 
-def fit_law(recordings: Sequence[Moves], placements: Sequence[Placement]) -> Law:
+def fit_polynomial_map(recordings: Sequence[Moves], placements: Sequence[Placement]) -> PolynomialMap:
     pairs = list(zip(recordings, placements))
     design = np.vstack([_design(*pair) for pair in pairs])
     change = np.vstack([place(moves.after) - place(moves.before[:, 0]) for moves, place in pairs])
@@ -118,16 +118,16 @@ def fit_law(recordings: Sequence[Moves], placements: Sequence[Placement]) -> Law
     weights = np.linalg.solve(gram, design.T @ change / len(design))
     residual = change - design @ weights
     scatter = residual.T @ residual / len(design) + RIDGE * weights.T @ weights
-    return Law(weights, np.linalg.inv(scatter + 1e-9 * np.eye(len(scatter))))
+    return PolynomialMap(weights, np.linalg.inv(scatter + 1e-9 * np.eye(len(scatter))))
 
-# %% ../../nbs/internals/36_matching.ipynb #10ce2f4e
+# %% ../../nbs/internals/36_matching.ipynb #96e3bbba
 N_TURNS = 150
 N_DESCENTS = 10
 N_ITERATIONS = 40
 
 
 def placements_under(
-    law: Law, moves: Moves, guesses: Sequence[Placement], rng: np.random.Generator
+    law: PolynomialMap, moves: Moves, guesses: Sequence[Placement], rng: np.random.Generator
 ) -> list[Placement]:
     """Placements of whitened `moves`, the best first. There must be at least one of the `guesses`."""
     first, size = guesses[0], moves.after.shape[1]
@@ -144,7 +144,7 @@ def placements_under(
     ends = [minimize(cost, one.vector, jac=True, method="L-BFGS-B", options=options) for one in starts]
     return [first.at(end.x) for end in sorted(ends, key=lambda end: end.fun)]
 
-# %% ../../nbs/internals/36_matching.ipynb #7b64057e
+# %% ../../nbs/internals/36_matching.ipynb #7b60e609
 N_JOINT_ITERATIONS = 100
 N_LEADERS = 2  # recordings that get a turn at being first
 
@@ -172,7 +172,7 @@ def settled(
         return [placements[0].at(part) for part in np.split(vector, len(placements))]
 
     def cost(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        law = fit_law(recordings, tried := unpacked(vector))
+        law = fit_polynomial_map(recordings, tried := unpacked(vector))
         values, gradients = zip(*map(law.cost, recordings, tried))
         penalty = RIDGE * np.vdot(law.weights @ law.precision, law.weights) / 2
         return sum(values) / n_moves + penalty, (free * np.array(gradients)).ravel() / n_moves
@@ -189,7 +189,7 @@ def _grown(
     placed = {order[0]: guesses[order[0]]}
     for number in [*order[1:], *order]:
         others = [other for other in placed if other != number]
-        law = fit_law([recordings[other] for other in others], [placed[other] for other in others])
+        law = fit_polynomial_map([recordings[other] for other in others], [placed[other] for other in others])
         starts = [guesses[number], *([placed[number]] if number in placed else [])]
         placed[number] = placements_under(law, recordings[number], starts, rng)[0]
     return settled(recordings, [placed[number] for number in range(len(recordings))])

@@ -7,6 +7,7 @@ __all__ = ['LEAST_NOISE', 'LEAST_DAMPING', 'N_BEND_DRAWS', 'Sums', 'expected_sum
            'covariance_sums', 'residual_scatter', 'elbo']
 
 # %% ../../nbs/15_mstep.ipynb #1770bdd7
+import copy
 from collections.abc import Collection
 from typing import NamedTuple
 
@@ -16,7 +17,7 @@ from .._data.trials import Trials
 from .._inference.prediction import posterior_draws
 from .._inference.smoother import Beliefs, Chain, StateSpaceModel, exposed
 from .._linalg.kernels import lean_kernel
-from ..decoders._decoder import masked_solve
+from ..decoders._decoder import Decoder, masked_solve
 from ..dynamics._interface import Dynamics
 from ..dynamics._plrnn import PLRNN
 
@@ -122,7 +123,7 @@ def update_dynamics(
         new.Sigma = np.maximum(errors / count, LEAST_NOISE)
     return new
 
-# %% ../../nbs/15_mstep.ipynb #823fa172
+# %% ../../nbs/15_mstep.ipynb #3b1659b6
 def update_decoders(
     model: StateSpaceModel,
     beliefs: Beliefs,
@@ -130,11 +131,13 @@ def update_decoders(
     fixed: Collection[str] = (),
     ridge: float = 0.0,
     floor: float = 1e-6,
-) -> None:
-    """Update each decoder in place. `fixed` may hold "weights", "offset" or "shape", alone or after "modality."."""
-    for name, decoder in model.decoders.items():
+) -> dict[str, Decoder]:
+    """Better decoders. `fixed` may hold "weights", "offset" or "shape", alone or after "modality."."""
+    decoders = copy.deepcopy(model.decoders)
+    for name, decoder in decoders.items():
         held = {part.removeprefix(f"{name}.") for part in fixed}
         decoder._learn(trials, name, *beliefs.features(decoder), ridge, held, floor)
+    return decoders
 
 # %% ../../nbs/15_mstep.ipynb #5f0a0b84
 def covariance_sums(beliefs: Beliefs, trials: Trials) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,15 +6,17 @@
 __all__ = ['DEPTHS', 'REACH_SCALES', 'WARM_UP_SHARE', 'REGRESSION_STEPS', 'LEAST_ERROR', 'PREDICTION_WEIGHT', 'WHITENING',
            'FORCING', 'ENCODER_RATE', 'OUTER_RATE', 'STRAY', 'USUAL_REACH', 'WITHOUT_MODALITY', 'WITH_GAP',
            'LOST_CHANNELS', 'LONGEST_GAP', 'AWAKE', 'ENOUGH_STEPS', 'SIZES', 'CLEAR_GAIN', 'PLANE', 'ROOMY', 'PATIENCE',
-           'RACE_STEPS', 'N_REFINEMENTS', 'MILESTONES', 'NOISE_STEPS', 'NOISE_FACTOR', 'MOST_NOISE_STAGES', 'N_FIELDS',
-           'FIELD_UPDATES', 'NARROW', 'NARROW_RATES', 'NOISE_MARGIN', 'MOST_STEPS', 'JOINT_UPDATES', 'SLEEP_UPDATES',
-           'N_ROUNDS', 'ForcedErrors', 'Autoencoder', 'forced_elbo', 'JointTraining', 'dream', 'cut_short', 'hide',
-           'Sleep', 'fit_from_scratch']
+           'SELECTION_STEPS', 'N_REFINEMENTS', 'MILESTONES', 'NOISE_STEPS', 'NOISE_FACTOR', 'MOST_NOISE_STAGES',
+           'N_FIELDS', 'FIELD_UPDATES', 'NARROW', 'NARROW_RATES', 'NOISE_MARGIN', 'MOST_STEPS', 'JOINT_UPDATES',
+           'SLEEP_UPDATES', 'N_ROUNDS', 'ForcedErrors', 'Autoencoder', 'forced_elbo', 'JointTraining', 'dream',
+           'cut_short', 'hide', 'Sleep', 'mtf']
 
-# %% ../../nbs/internals/35_mtf.ipynb #83eb501b
-from collections.abc import Iterator
-from dataclasses import replace
+# %% ../../nbs/internals/35_mtf.ipynb #364ce43c
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -33,24 +35,34 @@ from mmplrnn._inference.encoder import (
 )
 from .._inference.prediction import decode
 from .._inference.smoother import StateSpaceModel, smoothed_step
-from .._progress import advance
-from .auto import DOUBT
-from .em import EMState, Fit, Iteration, Size, attempt_all
-from .embedding import Survey, find_signals, survey
+from .auto import DOUBT, best_final, with_states
+from .em import WARM_SHARE, EMState, PaperMStep, em, n_units
+from .embedding import TrainingData
 from .field import Field, as_field, as_shallow, lift_model
+from .finalists import clipped, finished
 from .gauss_newton import Hinges, typical_speed
 from .mstep import elbo
 from mmplrnn._training.refinement import (
-    Estimate,
     affordable,
+    all_fits,
     assemble,
     refine,
     regress_decoders,
     smoothed_states,
     with_residual_noise,
 )
-from .scores import N_FOLDS, Yardstick, forecast_error, held_out
-from .selection import bounded, finished
+from .scores import N_FOLDS, RunComparison, forecast_error, held_out
+from .search import ALL_BUT_NOISE, EM, SEARCH_STEPS, refine_by_em
+from mmplrnn._training.trainer import (
+    Candidate,
+    FitResult,
+    Selection,
+    Test,
+    Trainer,
+    attempt_all,
+    checkpoint,
+    share_of_work,
+)
 from .vi import Descent, Readout, rounds_of, torch_session, weights_of
 from mmplrnn._training.wide import (
     AUTONOMOUS,
@@ -61,14 +73,17 @@ from mmplrnn._training.wide import (
     N_WINDOWS,
     WINDOW,
     ForcedRun,
-    Lesson,
+    TeacherSignal,
     first_field,
     train,
+    trained_further,
 )
 from ..decoders._decoder import Decoder
 from ..dynamics._interface import colour
 from ..dynamics._shallow import ShallowPLRNN
-from ..settings import VI
+
+if TYPE_CHECKING:
+    from mmplrnn.settings import VI
 
 # %% ../../nbs/internals/35_mtf.ipynb #d2f6ba80
 class _Saved(FunctionCtx):
@@ -109,53 +124,51 @@ class ForcedErrors(torch.autograd.Function):
         parts = in_outer.reshape(outer_shape), in_inner.reshape(inner_shape), in_teacher
         return *map(torch.from_numpy, parts), None, None
 
-# %% ../../nbs/internals/35_mtf.ipynb #afa4386c
+# %% ../../nbs/internals/35_mtf.ipynb #1c219e03
 DEPTHS = (5, 8)  # layers: 31 to 255 steps each way
 REACH_SCALES = 4  # time scales each way, beyond which chaos and noise leave little to learn
 WARM_UP_SHARE = 3  # one update for every so many iterations of the settings
 
 
-def _depth(survey: Survey) -> int:
-    wanted = np.clip(np.ceil(np.log2(REACH_SCALES * survey.time_scale)), *DEPTHS)
-    return int(min(wanted, np.ceil(np.log2(max(survey.trials.lengths)))))
+def _depth(data: TrainingData) -> int:
+    wanted = np.clip(np.ceil(np.log2(REACH_SCALES * data.time_scale)), *DEPTHS)
+    return int(min(wanted, np.ceil(np.log2(max(data.trials.lengths)))))
 
 
 def _warm_encoder(
-    survey: Survey, states: np.ndarray, settings: VI, rng: np.random.Generator
+    data: TrainingData, states: np.ndarray, settings: "VI", rng: np.random.Generator
 ) -> ConvolutionalEncoder:
     """An encoder that roughly gives these `states` (T, D)."""
-    columns = np.hstack(raw_blocks(survey.decoders, survey.trials))
-    encoder = ConvolutionalEncoder(
-        columns.shape[1], states.shape[1], _depth(survey), int(rng.integers(2**31))
-    )
+    columns = np.hstack(raw_blocks(data.decoders, data.trials))
+    encoder = ConvolutionalEncoder(columns.shape[1], states.shape[1], _depth(data), int(rng.integers(2**31)))
     encoder.standardise(columns)
     n_updates = -(-settings.n_iter // WARM_UP_SHARE)
     descent = Descent([(list(encoder.parameters()), settings.learning_rate)], n_updates)
     for _ in range(n_updates):
-        segments = random_segments(survey.trials, settings.n_window, encoder.margin, rng)
-        mean, _ = encoder(read_segments(survey.decoders, survey.trials, segments))
+        segments = random_segments(data.trials, settings.n_window, encoder.margin, rng)
+        mean, _ = encoder(read_segments(data.decoders, data.trials, segments))
         steps, inside = segments.trimmed(encoder.margin)
         descent.step((mean - torch.from_numpy(states[steps]))[inside].square().mean())
     return encoder
 
-# %% ../../nbs/internals/35_mtf.ipynb #8177ce66
+# %% ../../nbs/internals/35_mtf.ipynb #ae0caf1c
 REGRESSION_STEPS = 2000  # enough for a start
 
 
 class Autoencoder:
-    """An encoder of `size` coordinates, a field of `n_hinges`, and the decoders, started on a `survey`."""
+    """An encoder of `size` coordinates, a field of `n_hinges`, and the decoders, started on a `data`."""
 
     def __init__(
-        self, survey: Survey, size: int, n_hinges: int, settings: VI, rng: np.random.Generator
+        self, data: TrainingData, size: int, n_hinges: int, settings: "VI", rng: np.random.Generator
     ) -> None:
-        states = find_signals(survey.decoders, survey.trials).states(size)
-        self.encoder = _warm_encoder(survey, states, settings, rng)
-        self.speed = typical_speed(states, survey.trials)
-        field = first_field(Lesson(survey.trials, states, np.ones(size)), n_hinges, rng)
+        states = data._signals.states(size)
+        self.encoder = _warm_encoder(data, states, settings, rng)
+        self.speed = typical_speed(states, data.trials)
+        field = first_field(TeacherSignal(data.trials, states, np.ones(size)), n_hinges, rng)
         self.outer = nn.Parameter(torch.tensor(field.outer, dtype=torch.float32))
         self.inner = nn.Parameter(torch.tensor(field.inner, dtype=torch.float32))
-        some = survey.trials.spread(REGRESSION_STEPS)
-        decoders = regress_decoders(survey.decoders, survey.trials.take(some), states[some])
+        some = data.trials.spread(REGRESSION_STEPS)
+        decoders = regress_decoders(data.decoders, data.trials.take(some), states[some])
         self.readouts = {
             name: Readout(one, np.zeros(size), has_offset=True) for name, one in decoders.items()
         }
@@ -220,7 +233,7 @@ def forced_elbo(
     cov = states.T @ states / len(steps) + floor
     return elbo, elbo + PREDICTION_WEIGHT * predicted - WHITENING * (cov.trace() - torch.logdet(cov))
 
-# %% ../../nbs/internals/35_mtf.ipynb #be3e3a48
+# %% ../../nbs/internals/35_mtf.ipynb #907ba619
 FORCING = (0.2, 0.05)  # at the first and the last update
 ENCODER_RATE = 0.3  # of the learning rate; the teacher should move more slowly than its pupil
 OUTER_RATE = 1.5  # of the learning rate, in units of a typical step
@@ -229,7 +242,7 @@ OUTER_RATE = 1.5  # of the learning rate, in units of a typical step
 class JointTraining:
     """A run of `n_updates` that moves all `parts` at once."""
 
-    def __init__(self, parts: Autoencoder, trials: Trials, n_updates: int, settings: VI) -> None:
+    def __init__(self, parts: Autoencoder, trials: Trials, n_updates: int, settings: "VI") -> None:
         self.parts, self.trials, self.n_window = parts, trials, settings.n_window
         self.forcings = iter(np.geomspace(*FORCING, n_updates))
         rate = settings.learning_rate
@@ -250,19 +263,19 @@ class JointTraining:
                 bounds.append(elbo.item())
         return bounds
 
-# %% ../../nbs/internals/35_mtf.ipynb #d397928b
+# %% ../../nbs/internals/35_mtf.ipynb #029157c3
 STRAY = 2  # times the largest state of the segments; a run that goes further teaches nothing about the data
 USUAL_REACH = 3  # standard deviations, in case these segments happen to be quiet
 
 
-def dream(estimate: Estimate, segments: Segments, rng: np.random.Generator) -> Estimate:
+def dream(fit: FitResult, segments: Segments, rng: np.random.Generator) -> FitResult:
     """Simulated data and states for the steps of the `segments`, one segment after the other."""
-    dynamics, trials = estimate.model.dynamics, estimate.trials
-    states = estimate.states[segments.steps]
+    dynamics, trials = fit.model.dynamics, fit.trials
+    states = fit.states[segments.steps]
     limit = STRAY * max(np.abs(states).max(), USUAL_REACH)
     for run, steps, inside in zip(states, segments.steps, segments.inside):
         noise = colour(dynamics.Sigma, rng.standard_normal(run[inside].shape))
-        start = estimate.states[rng.integers(len(trials))]
+        start = fit.states[rng.integers(len(trials))]
         free = dynamics._run(start, trials.inputs[steps[inside]] @ dynamics.F.T + noise)
         if np.abs(free).max() < limit:
             run[inside] = free
@@ -270,9 +283,9 @@ def dream(estimate: Estimate, segments: Segments, rng: np.random.Generator) -> E
     steps = segments.steps.ravel()
     values = {
         name: np.where(np.isnan(trials.values[name][steps]), np.nan, one.sample(decode(one, states), rng))
-        for name, one in estimate.model.decoders.items()
+        for name, one in fit.model.decoders.items()
     }
-    return Estimate(estimate.model, states, Trials(values, trials.inputs[steps], ()))
+    return FitResult(fit.model, states, Trials(values, trials.inputs[steps], ()))
 
 # %% ../../nbs/internals/35_mtf.ipynb #20bd85f1
 WITHOUT_MODALITY = 0.25  # of the segments, if there are several modalities
@@ -307,23 +320,21 @@ def hide(blocks: list[np.ndarray], rng: np.random.Generator) -> None:
             block = blocks[rng.integers(len(blocks))]
             block[segment, :, rng.random(block.shape[2]) < LOST_CHANNELS] = np.nan
 
-# %% ../../nbs/internals/35_mtf.ipynb #9d06e891
+# %% ../../nbs/internals/35_mtf.ipynb #8059e2bf
 AWAKE = 0.25  # the share of updates on real data, once there are enough of them
 ENOUGH_STEPS = 10_000  # fewer get a smaller share, or the encoder would learn them by heart
 
 
 class Sleep:
-    """A run of `n_updates` that teaches an `encoder` the posterior mean of the `estimate`'s model."""
+    """A run of `n_updates` that teaches an `encoder` the posterior mean of the `fit`'s model."""
 
-    def __init__(
-        self, encoder: ConvolutionalEncoder, estimate: Estimate, n_updates: int, settings: VI
-    ) -> None:
-        self.encoder, self.estimate, self.n_window = encoder, estimate, settings.n_window
-        self.awake = AWAKE * min(len(estimate.trials) / ENOUGH_STEPS, 1)
+    def __init__(self, encoder: ConvolutionalEncoder, fit: FitResult, n_updates: int, settings: "VI") -> None:
+        self.encoder, self.fit, self.n_window = encoder, fit, settings.n_window
+        self.awake = AWAKE * min(len(fit.trials) / ENOUGH_STEPS, 1)
         self.descent = Descent([(list(encoder.parameters()), settings.learning_rate)], n_updates)
 
     def _loss(self, rng: np.random.Generator) -> torch.Tensor:
-        source, margin = self.estimate, self.encoder.margin
+        source, margin = self.fit, self.encoder.margin
         segments = random_segments(source.trials, self.n_window, margin, rng)
         if rng.random() > self.awake:
             source = dream(source, segments, rng)
@@ -340,18 +351,18 @@ class Sleep:
         for _ in range(n_updates):
             self.descent.step(self._loss(rng))
 
-# %% ../../nbs/internals/35_mtf.ipynb #20ff627b
+# %% ../../nbs/internals/35_mtf.ipynb #d878bd66
 SIZES = (2, 3, 4, 6, 10, 16)
 CLEAR_GAIN = 0.1  # in the log of the error; a larger model must earn its keep
 PLANE = 2  # coordinates; a smooth flow in so few cannot be chaotic
 ROOMY = 6  # coordinates; room for a small attractor and a few false leads
 PATIENCE = 2
-RACE_STEPS = 5000  # the short runs could not use more
+SELECTION_STEPS = 5000  # the short runs could not use more
 N_REFINEMENTS = 4
 MILESTONES = (0.4, 0.55, 0.7)  # about how much of the time has passed after each of the first three stages
 
 
-def _estimate(parts: Autoencoder, trials: Trials) -> Estimate:
+def _estimate(parts: Autoencoder, trials: Trials) -> FitResult:
     """The `parts` as a model. Its noise is that of the encoder's states, which is too much."""
     decoders = parts.decoders
     states = encoded_states(parts.encoder, decoders, trials)
@@ -360,76 +371,94 @@ def _estimate(parts: Autoencoder, trials: Trials) -> Estimate:
     return assemble(with_residual_noise(as_shallow(parts.field), trials, states), decoders, trials, states)
 
 
-def _held_out_error(
-    found: Survey, dimension: int, n_hinges: int, settings: VI, rng: np.random.Generator
-) -> float:
-    held = held_out(found, fold=0)
-    rest = found.take(np.flatnonzero(~held))
-    parts = Autoencoder(rest, dimension, n_hinges, settings, rng)
-    JointTraining(parts, rest.trials, settings.n_iter, settings).train(settings.n_iter, rng)
-    estimate = bounded(_estimate(parts, rest.trials), Size(None))
-    model = _likeliest_noise(estimate)
-    return float(np.log(forecast_error(model, found, held)))
+@dataclass(frozen=True)
+class _ShortRun(Trainer):
+    """The joint stage alone, and briefly, in `n_latent` coordinates."""
 
-# %% ../../nbs/internals/35_mtf.ipynb #2c392b68
-def _sizes(size: Size, n_steps: int) -> list[int]:
+    n_latent: int = dataclasses.field()
+    settings: "VI"
+
+    def fit(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> FitResult:
+        settings = self.settings
+        parts = Autoencoder(data, self.n_latent, _n_hinges(settings), settings, rng)
+        JointTraining(parts, data.trials, settings.n_iter, settings).train(settings.n_iter, rng)
+        fit = clipped(_estimate(parts, data.trials))
+        return replace(fit, model=_likeliest_noise(fit))
+
+
+def _held_out_error(data: TrainingData, fit: FitResult, held: np.ndarray | None) -> Test:
+    assert held is not None
+    error = forecast_error(fit.model, data, held)
+    return Test(fit, {"dimension": fit.model.dynamics.n_latent, "error": error}, held)
+
+# %% ../../nbs/internals/35_mtf.ipynb #4db3d6dd
+def _sizes(n_latent: int | None, n_steps: int) -> list[int]:
     """The numbers of coordinates that are worth trying, in rising order."""
-    if size.n_latent:
-        most = max(size.n_latent // 2, min(size.n_latent, PLANE))
+    if n_latent:
+        most = max(n_latent // 2, min(n_latent, PLANE))
         return sorted({min(one, most) for one in SIZES})
     return [one for one in SIZES if one >= ROOMY or n_steps < LONG]
 
 
-def _race(found: Survey, size: Size, settings: VI, rng: np.random.Generator) -> list[dict]:
+class _Sizes(Selection):
+    """Short runs of growing size. A larger one takes the lead only by a clear gain."""
+
+    keeps_checkpoints = False
+
+    def __init__(self, data: TrainingData) -> None:
+        data = data._take(data.trials.spread(SELECTION_STEPS, n_windows=4))
+        super().__init__(data, partial(_held_out_error, data))
+        self.margin = CLEAR_GAIN + DOUBT / np.sqrt(len(data.trials) / N_FOLDS / data.horizon)
+
+    def ranked(self) -> list[Candidate]:
+        best = self.candidates[:1]
+        for one in self.candidates[1:]:
+            needed = self.margin if best[0].row["dimension"] > PLANE else 0
+            best = [one] if np.log(one.row["error"] / best[0].row["error"]) < -needed else best
+        return best
+
+
+def _choose_dimension(data: TrainingData, settings: "VI", rng: np.random.Generator) -> Sequence[dict]:
     """A row for each dimension that was tried. One is chosen."""
-    if size.n_latent and size.n_hidden is not None:
-        return [{"start": "vi", "dimension": size.n_latent, "chosen": True}]
-    sizes = _sizes(size, len(found.trials))
-    found = found.take(found.trials.spread(RACE_STEPS, n_windows=4))
-    margin = CLEAR_GAIN + DOUBT / np.sqrt(len(found.trials) / N_FOLDS / found.horizon)
-    errors, best = [np.inf], 0
+    if settings.n_latent and settings.n_hidden is not None:
+        return [{"dimension": settings.n_latent, "chosen": True}]
+    sizes, selection = _sizes(settings.n_latent, len(data.trials)), _Sizes(data)
     for number, dimension in enumerate(sizes):
-        task = partial(_held_out_error, found, dimension, _n_hinges(size), settings, rng)
-        error = next(attempt_all([task], n_jobs=1))
-        errors[number:] = [np.inf if error is None else error]
-        needed = margin if sizes[best] > PLANE else 0
-        if errors[number] < errors[best] - needed:
-            best = number
-        advance(MILESTONES[0] * (number + 1) / len(sizes))
-        if number == best + PATIENCE:
+        with share_of_work(*MILESTONES[0] * np.array([number, number + 1]) / len(sizes)):
+            selection.run([_ShortRun(dimension, settings)], [rng], held_out(selection.data, fold=0))
+        if any(number == sizes.index(one.row["dimension"]) + PATIENCE for one in selection.ranked()):
             break
-    return [
-        {"start": "vi", "dimension": dimension, "error": np.exp(error), "chosen": dimension == sizes[best]}
-        for dimension, error in zip(sizes, errors)
-    ]
+    return (
+        selection.result().candidates if selection.candidates else [{"dimension": sizes[0], "chosen": True}]
+    )
 
 
-def _n_hinges(size: Size) -> int:
-    return FEW_HINGES if size.n_hidden is None else size.n_hidden
+def _n_hinges(settings: "VI") -> int:
+    return FEW_HINGES if settings.n_hidden is None else settings.n_hidden
 
-# %% ../../nbs/internals/35_mtf.ipynb #f2e06add
+# %% ../../nbs/internals/35_mtf.ipynb #2202bb21
 NOISE_STEPS = 2000  # enough to tell a factor of two
 NOISE_FACTOR = 0.4  # from one stage to the next; one iteration of EM can follow it
 MOST_NOISE_STAGES = 10
 
 
-def _likeliest_noise(estimate: Estimate) -> StateSpaceModel[ShallowPLRNN]:
-    """The `estimate`'s model, with the noise of its dynamics and decoders set anew."""
-    steps = estimate.trials.spread(NOISE_STEPS)
-    estimate = Estimate(estimate.model, estimate.states[steps], trials := estimate.trials.take(steps))
-    best, highest = estimate.model, -np.inf
+def _likeliest_noise(fit: FitResult) -> StateSpaceModel[ShallowPLRNN]:
+    """The `fit`'s model, with the noise of its dynamics and decoders set anew."""
+    steps = fit.trials.spread(NOISE_STEPS)
+    fit = FitResult(fit.model, fit.states[steps], trials := fit.trials.take(steps))
+    best, highest = fit.model, -np.inf
     for _ in range(MOST_NOISE_STAGES):
-        estimate = refine(estimate, 2, ("weights", "offset"))
-        model, dynamics = estimate.model, estimate.model.dynamics
+        fit = refine(fit, 2, ("weights", "offset"))
+        model, dynamics = fit.model, fit.model.dynamics
         sharp = np.zeros((len(trials), *dynamics.Sigma.shape))
-        bound = elbo(model, smoothed_step(model, trials, estimate.states, sharp), trials)
+        bound = elbo(model, smoothed_step(model, trials, fit.states, sharp), trials)
         if not bound > highest:
             break
         best, highest = model, bound
-        estimate = estimate.with_dynamics(dynamics.replace(Sigma=NOISE_FACTOR * dynamics.Sigma))
+        fit = fit._with_dynamics(dynamics.replace(Sigma=NOISE_FACTOR * dynamics.Sigma))
     return best
 
-# %% ../../nbs/internals/35_mtf.ipynb #6bd733ed
+# %% ../../nbs/internals/35_mtf.ipynb #0e04321b
 N_FIELDS = 4
 FIELD_UPDATES = 25  # for each of n_iter
 NARROW = 16  # hinges
@@ -437,13 +466,15 @@ NARROW_RATES = (0.05, 0.03)  # high, since each of a few hinges must travel to i
 NOISE_MARGIN = 0.1  # by how much a noisy run must improve before its noise is rescaled
 
 
-def _first_fields(lesson: Lesson, joint: Field, size: Size, rng: np.random.Generator) -> list[Field]:
-    if size.is_papers:
-        n_hinges = Hinges.within(size.n_units, lesson.states.shape[1]).number
-        return [first_field(lesson, n_hinges, rng) for _ in range(N_FIELDS)]
-    widest = MANY_HINGES if size.n_hidden is None and len(lesson.trials) >= LONG else len(joint.inner)
+def _first_fields(
+    signal: TeacherSignal, joint: Field, settings: "VI", rng: np.random.Generator
+) -> list[Field]:
+    if settings._papers_form:
+        n_hinges = Hinges.within(settings.n_latent or 0, signal.states.shape[1]).number
+        return [first_field(signal, n_hinges, rng) for _ in range(N_FIELDS)]
+    widest = MANY_HINGES if settings.n_hidden is None and len(signal.trials) >= LONG else len(joint.inner)
     counts = [widest] + [min(NARROW, widest)] * (N_FIELDS - 2)
-    return [joint] + [first_field(lesson, n_hinges, rng) for n_hinges in counts]
+    return [joint] + [first_field(signal, n_hinges, rng) for n_hinges in counts]
 
 
 def _padded(field: Field, n_hinges: int) -> Field:
@@ -453,50 +484,54 @@ def _padded(field: Field, n_hinges: int) -> Field:
     return Field(np.pad(field.outer, ((0, 0), (n_extra, 0))), np.r_[extra, field.inner], width=0)
 
 
-def _pupil(
-    joint: Estimate, lesson: Lesson, field: Field, size: Size, n_updates: int, rng: np.random.Generator
-) -> Estimate:
-    """The `joint` estimate, with the `field` trained toward its states."""
-    narrow = size.is_papers or len(field.inner) <= NARROW
+def _student(
+    joint: FitResult,
+    signal: TeacherSignal,
+    field: Field,
+    settings: "VI",
+    n_updates: int,
+    rng: np.random.Generator,
+) -> FitResult:
+    """The `joint` fit, with the `field` trained toward its states."""
+    narrow = settings._papers_form or len(field.inner) <= NARROW
     schedule = DRIVEN if joint.trials.inputs.size else AUTONOMOUS
     schedule = schedule._replace(n_updates=n_updates, rates=NARROW_RATES if narrow else schedule.rates)
-    self_feeding = not size.is_papers or Hinges.within(size.n_units, len(field.outer)).twins
-    field = train(field, *lesson.windows(), schedule, rng, self_feeding)
-    dynamics = as_shallow(_padded(field, size.n_hidden or 0)).replace(Sigma=joint.model.dynamics.Sigma)
-    estimate = assemble(dynamics, joint.model.decoders, joint.trials, joint.states)
-    return estimate if size.is_papers else bounded(estimate, size)
+    self_feeding = not settings._papers_form or Hinges.within(settings.n_latent or 0, len(field.outer)).twins
+    field = train(field, *signal.windows(), schedule, rng, self_feeding)
+    dynamics = as_shallow(_padded(field, settings.n_hidden or 0)).replace(Sigma=joint.model.dynamics.Sigma)
+    fit = assemble(dynamics, joint.model.decoders, joint.trials, joint.states)
+    return fit if settings._papers_form else clipped(fit, settings.n_hidden)
 
 
-def _best_pupil(
-    found: Survey, parts: Autoencoder, size: Size, n_updates: int, rng: np.random.Generator, n_jobs: int
-) -> Estimate:
-    joint = _estimate(parts, found.trials)
-    joint = joint._replace(model=_likeliest_noise(joint))
-    lesson = Lesson(found.trials, joint.states, np.ones(joint.states.shape[1]))
-    fields = _first_fields(lesson, parts.field, size, rng)
-    tasks = [partial(_pupil, joint, lesson, one, size, n_updates, rng.spawn(1)[0]) for one in fields]
-    pupils = [one for one in attempt_all(tasks, n_jobs) if one]
-    final = finished(pupils, found, Yardstick(found), NOISE_MARGIN, n_jobs) if pupils else None
+def _best_student(
+    data: TrainingData, parts: Autoencoder, settings: "VI", n_updates: int, rng: np.random.Generator
+) -> FitResult:
+    joint = _estimate(parts, data.trials)
+    joint = replace(joint, model=_likeliest_noise(joint))
+    signal = TeacherSignal(data.trials, joint.states, np.ones(joint.states.shape[1]))
+    fields = _first_fields(signal, parts.field, settings, rng)
+    tasks = [partial(_student, joint, signal, one, settings, n_updates, rng.spawn(1)[0]) for one in fields]
+    students = [one for one in attempt_all(tasks) if one]
+    final = finished(students, data, RunComparison(data), NOISE_MARGIN)
     if final is None:
         raise FloatingPointError("Every field broke down.")
-    return final.estimate._replace(states=smoothed_states(final.estimate.model, found.trials, joint.states))
+    return replace(final.fit, states=smoothed_states(final.fit.model, data.trials, joint.states))
 
-# %% ../../nbs/internals/35_mtf.ipynb #e95a7aa2
-def _in_papers_form(estimate: Estimate, n_units: int) -> tuple[StateSpaceModel, np.ndarray]:
-    """A model of `n_units`, and the map (D + 1, M) from the `estimate`'s states and a one to its own."""
-    shallow, states = estimate.model.dynamics, estimate.states
+# %% ../../nbs/internals/35_mtf.ipynb #c975fc63
+def _in_papers_form(fit: FitResult, size: int) -> tuple[StateSpaceModel, np.ndarray]:
+    """A model of `size` units, and the map (D + 1, M) from the `fit`'s states and a one to its own."""
+    shallow, states = fit.model.dynamics, fit.states
     field = as_field(shallow)
     noise = float(shallow.Sigma.diagonal().mean())
-    model, lifted = lift_model(field, estimate.model.decoders, estimate.trials, states, noise, n_units)
+    model, lifted = lift_model(field, fit.model.decoders, fit.trials, states, noise, size)
     for decoder in model.decoders.values():
         decoder.rectified = type(decoder).rectified  # the units that it reads are always positive
-    steps = affordable(estimate.trials, n_units)
-    em = EMState(model, estimate.trials.take(steps), lifted[steps])
-    for _ in range(N_REFINEMENTS):
-        em.step(fixed=("A", "W", "F", "h", "mu0", "weights", "offset"))
+    steps = affordable(fit.trials, size)
+    state = EMState.at(model, fit.trials.take(steps), lifted[steps])
+    model = em(state, PaperMStep(ALL_BUT_NOISE), N_REFINEMENTS).model
     return model, np.linalg.lstsq(np.c_[states, np.ones(len(states))], lifted, rcond=None)[0]
 
-# %% ../../nbs/internals/35_mtf.ipynb #eea169ed
+# %% ../../nbs/internals/35_mtf.ipynb #ce3d119c
 MOST_STEPS = 20_000
 JOINT_UPDATES = 3  # for each of n_iter
 SLEEP_UPDATES = 8
@@ -504,44 +539,55 @@ N_ROUNDS = 5  # reports of progress in each of those two stages
 
 
 def _trained_jointly(
-    parts: Autoencoder, trials: Trials, settings: VI, rng: np.random.Generator
-) -> list[Iteration]:
+    parts: Autoencoder, trials: Trials, settings: "VI", rng: np.random.Generator
+) -> list[dict]:
     """The history of the joint stage."""
     n_updates = JOINT_UPDATES * settings.n_iter
-    history: list[Iteration] = []
+    history: list[dict] = []
     training = JointTraining(parts, trials, n_updates, settings)
     for count, done in zip(rounds_of(n_updates, N_ROUNDS), np.linspace(*MILESTONES[:2], N_ROUNDS)):
-        advance(done)
+        checkpoint(None, done)
         history += [{"stage": "vi", "elbo": bound} for bound in training.train(count, rng)]
     return history
 
 
-def fit_from_scratch(
-    decoders: dict[str, Decoder],
-    trials: Trials,
-    size: Size,
-    settings: VI,
-    rng: np.random.Generator,
-    n_jobs: int = 1,
-) -> Iterator[Fit]:
-    """Variational inference with no search before it. Only the last fit has its states."""
-    found = survey(decoders, trials.take(trials.spread(MOST_STEPS)))
-    with torch_session():
-        table = _race(found, size, settings, rng)
-        dimension = next(row["dimension"] for row in table if row["chosen"])
-        parts = Autoencoder(found, dimension, _n_hinges(size), settings, rng)
-        history = _trained_jointly(parts, trials, settings, rng)
-        estimate = _best_pupil(found, parts, size, FIELD_UPDATES * settings.n_iter, rng, n_jobs)
-        model: StateSpaceModel = estimate.model
-        if size.is_papers:
-            model, to_states = _in_papers_form(estimate, size.n_units)
-            parts.encoder.to_states = torch.tensor(to_states)
+def _resumed(settings: "VI", data: TrainingData, init: FitResult, rng: np.random.Generator) -> FitResult:
+    """The dynamics are trained further in the same coordinates, so that the encoder can stay."""
+    checkpoint(init, 0)
+    if settings._papers_form:
+        fit = refine_by_em(
+            replace(init, states=init.states[data.trials.spread(SEARCH_STEPS)]), data, EM.n_iter
+        )
+    else:
+        first = assemble(init.model.dynamics, init.model.decoders, data.trials, init.states)
+        variants = all_fits(
+            trained_further(first, FIELD_UPDATES * max(settings.n_iter // WARM_SHARE, 1), rng)
+        )
+        final = best_final(variants, first, data, settings.n_hidden)
+        fit = with_states(final.fit if final else first, data.trials)
+    return replace(fit, candidates=init.candidates, encoder=init.encoder)
 
-        fit = Fit(model, np.zeros((0, model.dynamics.n_latent)), history=history, candidates=table)
+
+def mtf(settings: "VI", data: TrainingData, rng: np.random.Generator, init: FitResult | None) -> FitResult:
+    """Multimodal teacher forcing. Its checkpoints have no states."""
+    if init:
+        return _resumed(settings, data, init, rng)
+    trials, data = data.trials, data._sample(MOST_STEPS)
+    with torch_session():
+        table = _choose_dimension(data, settings, rng)
+        dimension = next(row["dimension"] for row in table if row["chosen"])
+        parts = Autoencoder(data, dimension, _n_hinges(settings), settings, rng)
+        history = _trained_jointly(parts, trials, settings, rng)
+        student = _best_student(data, parts, settings, FIELD_UPDATES * settings.n_iter, rng)
+        model = student.model
+        if settings._papers_form:
+            model, to_states = _in_papers_form(student, n_units(settings, data))
+            parts.encoder.to_states = torch.tensor(to_states)
+        fit = FitResult(model, np.zeros((0, model.dynamics.n_latent)), history=history, candidates=table)
         n_updates = SLEEP_UPDATES * settings.n_iter
-        sleep = Sleep(parts.encoder, estimate, n_updates, settings)
+        sleep = Sleep(parts.encoder, student, n_updates, settings)
         for count, done in zip(rounds_of(n_updates, N_ROUNDS), np.linspace(MILESTONES[2], 1, N_ROUNDS + 1)):
-            yield replace(fit, done=done, encoder=weights_of(parts.encoder))
+            checkpoint(replace(fit, encoder=weights_of(parts.encoder)), done)
             sleep.train(count, rng)
         states = encoded_states(parts.encoder, model.decoders, trials)
-        yield replace(fit, states=states, done=1, encoder=weights_of(parts.encoder))
+    return replace(fit, states=states, encoder=weights_of(parts.encoder))

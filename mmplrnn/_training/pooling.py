@@ -5,17 +5,17 @@
 # %% auto #0
 __all__ = ['NOISE_LEVELS', 'PERSISTENCES', 'PLANE', 'SPACE', 'MOST_COORDINATES', 'MOST_MOVES', 'SIGNIFICANT', 'SIZE_QUANTILE',
            'CAUTION', 'ALIKE', 'COMMON', 'MOST_LINKED', 'CLEANING_STEPS', 'FEWEST_CLEANING_STEPS', 'CLEANING_HINGES',
-           'CLEAR_GAIN', 'N_TRAIT_ROUNDS', 'UNREAD', 'FLAT', 'N_ITERATIONS', 'RIDGE', 'TRAIT_PRECISION', 'NOISE_FLOOR',
-           'N_NOISE_ITERATIONS', 'NOTABLE', 'VIEW_NOISE', 'N_LENDERS', 'N_PLACEMENTS', 'BLUR', 'N_RUNS', 'RUN_LAGS',
-           'N_TRIAL_ITERATIONS', 'Group', 'deconvolved', 'signal_decoder', 'without_lags', 'signal_columns',
-           'n_coordinates', 'seen_stretches', 'coordinates', 'lag_of_law', 'moves_of', 'with_noise', 'same_channels',
-           'guesses_by_channel', 'joined', 'labels_of', 'pooled', 'known_columns', 'only_labels', 'needs_stand_in',
-           'Common', 'cleaned', 'moved_by_analogues', 'stand_in', 'read_directions', 'Member', 'OwnFit', 'in_form',
-           'own_decoders', 'Study', 'Guess', 'join']
+           'CLEAR_GAIN', 'N_TRAIT_ROUNDS', 'UNREAD', 'FLAT', 'N_ITERATIONS', 'RIDGE', 'TRAIT_PRECISION',
+           'OWN_NOISE_FLOOR', 'N_NOISE_ITERATIONS', 'NOTABLE', 'VIEW_NOISE', 'N_LENDERS', 'N_PLACEMENTS', 'BLUR',
+           'N_RUNS', 'RUN_LAGS', 'N_TRIAL_ITERATIONS', 'deconvolved', 'signal_decoder', 'without_lags',
+           'signal_columns', 'n_coordinates', 'seen_stretches', 'coordinates', 'matching_lag', 'moves_of', 'with_noise',
+           'same_channels', 'guesses_by_channel', 'joined', 'labels_of', 'pooled', 'known_columns', 'only_labels',
+           'needs_surrogate', 'Common', 'cleaned', 'moved_by_analogues', 'surrogate', 'read_directions', 'OwnFit',
+           'in_form', 'own_decoders', 'members_of', 'group_result', 'Study', 'Guess', 'join']
 
-# %% ../../nbs/internals/37_pooling.ipynb #2d707bfa
+# %% ../../nbs/internals/37_pooling.ipynb #2a64210c
 import copy
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from itertools import product
@@ -26,13 +26,13 @@ import pandas as pd
 
 from .._data.trials import Trials, observed_mean
 from .._inference.prediction import decode, remembered, with_memory
-from .._inference.smoother import Beliefs, Objective, StateSpaceModel, smoothed_step
-from .em import attempt_all
+from .._inference.smoother import Beliefs, Objective, StateSpaceModel
+from .em import EMState, em
 from mmplrnn._training.embedding import (
-    SURVEY_STEPS,
+    SUMMARY_STEPS,
+    TrainingData,
     best_width,
     embed,
-    find_signals,
     principal_axes,
     principal_components,
     smooth,
@@ -47,7 +47,7 @@ from mmplrnn._training.matching import (
     Stretches,
     best_reading,
     course_of,
-    fit_law,
+    fit_polynomial_map,
     library_of,
     match,
     placements_under,
@@ -56,32 +56,25 @@ from mmplrnn._training.matching import (
     unmoved,
     with_traits,
 )
-from .mstep import elbo, residual_scatter
+from .mstep import elbo
 from mmplrnn._training.refinement import (
     FIRST_BLUR,
-    LEAST_NOISE,
     MOST_STEPS,
     N_NEWTON_STEPS,
     affordable,
-    regress_map,
     smoothed_states,
+    update_shallow,
 )
-from .small import hinge_estimate
+from .small import gauss_newton_fit
+from .trainer import FitResult, Label, Member, attempt, attempt_all
 from ..decoders import Gaussian, StudentT
 from ..decoders._decoder import Decoder, Response
 from ..dynamics._interface import Dynamics, Form, colour, noise_matrix, noise_precision
 from ..dynamics._plrnn import PLRNN
 
-# %% ../../nbs/internals/37_pooling.ipynb #4efefecd
+# %% ../../nbs/internals/37_pooling.ipynb #cdc532b5
 NOISE_LEVELS = np.geomspace(1e-3, 30, 16)  # lower ones would trust the canonical response too far
 PERSISTENCES = (0.0, 0.5, 0.8, 0.95)  # of the hidden signal, from one step to the next
-
-
-class Group(NamedTuple):
-    """The `trials` of one subject or day, and `decoders` that were started on them."""
-
-    decoders: dict[str, Decoder]
-    trials: Trials
 
 
 def _transfer(response: Response, delay: np.ndarray) -> np.ndarray:
@@ -117,7 +110,7 @@ def signal_decoder(y: np.ndarray) -> Decoder:
     return decoder
 
 
-def without_lags(group: Group) -> Group:
+def without_lags(group: TrainingData) -> TrainingData:
     """The `group`, with a plain signal in place of each that lags."""
     decoders = dict(group.decoders)
     values = dict(group.trials.values)
@@ -125,9 +118,9 @@ def without_lags(group: Group) -> Group:
         if response := decoder._response():
             values[name] = np.vstack([deconvolved(y, response) for y in group.trials.split(values[name])])
             decoders[name] = signal_decoder(values[name])
-    return Group(decoders, replace(group.trials, values=values))
+    return TrainingData(decoders, replace(group.trials, values=values))
 
-# %% ../../nbs/internals/37_pooling.ipynb #34fadc75
+# %% ../../nbs/internals/37_pooling.ipynb #e7734f6c
 PLANE, SPACE = 2, 3  # coordinates; chaos needs the second, even if the channels barely show one of them
 MOST_COORDINATES = 12
 MOST_MOVES = 1000  # for each group; plenty for an affine map
@@ -135,14 +128,14 @@ SIGNIFICANT = 3  # standard errors of an autocorrelation
 SIZE_QUANTILE = 0.75  # over the groups: a dimension too few does more harm than one too many
 
 
-def signal_columns(group: Group) -> np.ndarray:
+def signal_columns(group: TrainingData) -> np.ndarray:
     """(T, N) the standardised numeric modalities of a `group`, or else its labels."""
     blocks = {name: standardised(one, group.trials.values[name]) for name, one in group.decoders.items()}
     numeric = [blocks[name] for name, one in group.decoders.items() if one.kind != "labels"]
     return np.hstack(numeric if sum(block.size for block in numeric) else list(blocks.values()))
 
 
-def n_coordinates(groups: Sequence[Group]) -> int:
+def n_coordinates(groups: Sequence[TrainingData]) -> int:
     counts = []
     for group in groups:
         components = principal_components(np.nan_to_num(signal_columns(group)), MOST_COORDINATES)[0]
@@ -153,28 +146,27 @@ def n_coordinates(groups: Sequence[Group]) -> int:
     return int(np.quantile(counts, SIZE_QUANTILE, method="higher"))
 
 
-def _smoothed_columns(group: Group) -> np.ndarray:
+def _smoothed_columns(group: TrainingData) -> np.ndarray:
     columns = signal_columns(group)
-    some = group.trials.spread(SURVEY_STEPS)
+    some = group.trials.spread(SUMMARY_STEPS)
     return smooth(columns, group.trials, best_width(columns[some], group.trials.take(some)))
 
 
-def seen_stretches(group: Group, known: np.ndarray, lag: int) -> Stretches:
+def seen_stretches(group: TrainingData, known: np.ndarray, lag: int) -> Stretches:
     """Stretches of the leading components of what a `group` shows."""
     return stretches(principal_components(_smoothed_columns(group), MOST_BENT)[0], known, group.trials, lag)
 
 
-def coordinates(group: Group, size: int, lag: int) -> np.ndarray:
+def coordinates(group: TrainingData, size: int, lag: int) -> np.ndarray:
     """(T, `size`) whitened coordinates of one `group`."""
     smoothed = _smoothed_columns(group)
     n_lags = -(-size // principal_components(smoothed, size)[0].shape[1])
     return embed(smoothed, group.trials, -lag * np.arange(n_lags), size)
 
 
-def lag_of_law(groups: Sequence[Group]) -> int:
+def matching_lag(groups: Sequence[TrainingData]) -> int:
     """The steps over which the rough law looks ahead: long enough to outgrow the noise, and short enough to be smooth."""
-    samples = [one.trials.take(one.trials.spread(SURVEY_STEPS)) for one in groups]
-    scales = [find_signals(one.decoders, sample).time_scale for one, sample in zip(groups, samples)]
+    scales = [one.time_scale for one in groups]
     shortest = min(max(one.trials.lengths) for one in groups)
     return max(min(int(np.median(scales)) // 2 + 1, (shortest - 1) // 4), 1)
 
@@ -226,7 +218,7 @@ def guesses_by_channel(own: Sequence[np.ndarray], columns: Sequence[np.ndarray])
         matrices = [np.linalg.lstsq(x, y @ shared, rcond=None)[0].T for x, y in zip(own, filled)]
     return [Placement(one, np.zeros(size), np.zeros(0)) for one in matrices]
 
-# %% ../../nbs/internals/37_pooling.ipynb #46d85029
+# %% ../../nbs/internals/37_pooling.ipynb #d23ed1cb
 def joined(parts: Sequence[Trials], traits: np.ndarray) -> Trials:
     """The `parts` end to end, each with its row of `traits` (G, any) as further inputs. What one lacks is missing."""
     widths = {name: y.shape[1] for part in parts for name, y in part.values.items()}
@@ -245,14 +237,16 @@ def joined(parts: Sequence[Trials], traits: np.ndarray) -> Trials:
     return Trials(values, inputs, sum((part.lengths for part in parts), ()), exposures=exposures)
 
 
-def labels_of(group: Group) -> Trials:
+def labels_of(group: TrainingData) -> Trials:
     names = [name for name, one in group.decoders.items() if one.kind == "labels"]
     return Trials(
         {name: group.trials.values[name] for name in names}, group.trials.inputs, group.trials.lengths
     )
 
 
-def pooled(groups: Sequence[Group], signals: Sequence[np.ndarray] | None, traits: np.ndarray) -> Group:
+def pooled(
+    groups: Sequence[TrainingData], signals: Sequence[np.ndarray] | None, traits: np.ndarray
+) -> TrainingData:
     """One group that stands for all: their labels, and any common `signals`. The labels' classes must agree."""
     parts = [labels_of(group) for group in groups]
     if signals is not None:
@@ -265,25 +259,26 @@ def pooled(groups: Sequence[Group], signals: Sequence[np.ndarray] | None, traits
     }
     for name in decoders.keys() - {COMMON}:
         decoders[name].start(trials.values[name], len(own[name].offset) + 1)
-    return Group(decoders, trials)
+    return TrainingData(decoders, trials)
 
 
-def known_columns(groups: Sequence[Group]) -> list[np.ndarray]:
+def known_columns(groups: Sequence[TrainingData]) -> list[np.ndarray]:
     """For each group, its standardised labels and inputs (T, any)."""
-    decoders, trials = pooled(groups, None, np.zeros((len(groups), 0)))
+    known = pooled(groups, None, np.zeros((len(groups), 0)))
+    decoders, trials = known.decoders, known.trials
     inputs = (trials.inputs - trials.inputs.mean(0)) / (trials.inputs.std(0) + 1e-300)
     labels = [np.nan_to_num(standardised(one, trials.values[name])) for name, one in decoders.items()]
     return np.split(np.hstack([*labels, inputs]), np.cumsum([len(one.trials) for one in groups])[:-1])
 
-# %% ../../nbs/internals/37_pooling.ipynb #48d9cc97
-def only_labels(groups: Sequence[Group]) -> bool:
+# %% ../../nbs/internals/37_pooling.ipynb #1d627afe
+def only_labels(groups: Sequence[TrainingData]) -> bool:
     return all(one.kind == "labels" for group in groups for one in group.decoders.values())
 
 
-def needs_stand_in(groups: Sequence[Group], n_traits: int) -> bool:
+def needs_surrogate(groups: Sequence[TrainingData], n_traits: int) -> bool:
     return len(groups) > 1 or n_traits > 0 or any(one._response() for one in groups[0].decoders.values())
 
-# %% ../../nbs/internals/37_pooling.ipynb #1a513449
+# %% ../../nbs/internals/37_pooling.ipynb #d2517ee9
 MOST_LINKED = 100  # channels of a group; the cost grows with those of all groups together
 CLEANING_STEPS = 4000  # of all groups together
 FEWEST_CLEANING_STEPS = 200  # of each
@@ -305,14 +300,14 @@ def _few_columns(columns: np.ndarray) -> np.ndarray:
     return np.where(np.isnan(columns).all(1, keepdims=True), np.nan, components)
 
 
-def _linked(group: Group) -> list[str]:
+def _linked(group: TrainingData) -> list[str]:
     """The numeric modalities that follow the states through a link function, unless they are too wide to afford."""
     decoders = {name: one for name, one in group.decoders.items() if one.kind != "labels"}
     names = [name for name, one in decoders.items() if not isinstance(one, Gaussian | StudentT)]
     return names if sum(group.trials.values[name].shape[1] for name in names) <= MOST_LINKED else []
 
 
-def _own_channels(group: Group, number: int) -> Group:
+def _own_channels(group: TrainingData, number: int) -> TrainingData:
     """The `group`'s labels, and its other modalities under names that no other `number` has."""
     labels = labels_of(group)
     linked = _linked(group)
@@ -324,12 +319,12 @@ def _own_channels(group: Group, number: int) -> Group:
     }
     rest = {name: one for name, one in group.decoders.items() if name not in linked}
     if not linked or any(one.kind != "labels" for one in rest.values()):
-        values[f"group {number}"] = _few_columns(signal_columns(Group(rest, group.trials)))
-    return Group(decoders, replace(labels, values=values, exposures=exposures))
+        values[f"group {number}"] = _few_columns(signal_columns(TrainingData(rest, group.trials)))
+    return TrainingData(decoders, replace(labels, values=values, exposures=exposures))
 
-# %% ../../nbs/internals/37_pooling.ipynb #06ac912a
+# %% ../../nbs/internals/37_pooling.ipynb #d3810643
 def cleaned(
-    groups: Sequence[Group], matched: list[np.ndarray], traits: np.ndarray, rng: np.random.Generator
+    groups: Sequence[TrainingData], matched: list[np.ndarray], traits: np.ndarray, rng: np.random.Generator
 ) -> Common:
     """Better common coordinates for the `groups`, from the `matched` ones."""
     own = [_own_channels(group, number) for number, group in enumerate(groups)]
@@ -346,7 +341,7 @@ def cleaned(
     centre = trials.inputs.mean(0)
     scale = trials.inputs.std(0) + 1e-300
     trials = replace(trials, inputs=(trials.inputs - centre) / scale)
-    estimate = hinge_estimate(decoders, trials, start, CLEANING_HINGES, False, rng)
+    estimate = gauss_newton_fit(decoders, trials, start, CLEANING_HINGES, False, rng)
     found = np.split(estimate.states, np.cumsum([len(some) for some in steps])[:-1])
     for number, (part, own_traits) in enumerate(zip(parts, traits)):
         if len(found[number]) < len(part):
@@ -357,12 +352,12 @@ def cleaned(
             found[number] = smoothed_states(model, replace(whole, inputs=(whole.inputs - centre) / scale))
     return Common(found, estimate.evidence)
 
-# %% ../../nbs/internals/37_pooling.ipynb #003522de
+# %% ../../nbs/internals/37_pooling.ipynb #f5c5ba07
 CLEAR_GAIN = 0.05  # in log-likelihood for each step; two searches that end in one place differ by less
 
 
 def moved_by_analogues(
-    groups: Sequence[Group],
+    groups: Sequence[TrainingData],
     courses: list[np.ndarray],
     known: list[np.ndarray],
     lag: int,
@@ -388,12 +383,16 @@ def moved_by_analogues(
             n_moved += 1
     return courses if n_moved else None
 
-# %% ../../nbs/internals/37_pooling.ipynb #ad15ef36
+# %% ../../nbs/internals/37_pooling.ipynb #9238c6df
 N_TRAIT_ROUNDS = 2  # more let the states bend toward the traits that they were given
 
 
 def _common_coordinates(
-    groups: Sequence[Group], known: list[np.ndarray], size: int, n_traits: int, rng: np.random.Generator
+    groups: Sequence[TrainingData],
+    known: list[np.ndarray],
+    size: int,
+    n_traits: int,
+    rng: np.random.Generator,
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """For each group, common coordinates (T, D), and the traits (G, `n_traits`). The channels show `size`."""
 
@@ -402,7 +401,7 @@ def _common_coordinates(
 
     def clean(courses: list[np.ndarray], traits: np.ndarray) -> Common:
         task = partial(cleaned, groups, courses, traits, rng)
-        return (cleanable and next(attempt_all([task], n_jobs=1))) or Common(courses)
+        return (cleanable and attempt(task)) or Common(courses)
 
     def matched(size: int) -> Common:
         own = [coordinates(group, size, lag) for group in groups]
@@ -418,7 +417,7 @@ def _common_coordinates(
             common = clean([place(x) for place, x in zip(placements, common.courses)], traits)
         return common, traits
 
-    lag = lag_of_law(groups)
+    lag = matching_lag(groups)
     no_traits = np.zeros((len(groups), 0))
     cleanable = 1 < size <= MOST_BENT
     sizes = [PLANE, SPACE] if size == PLANE else [size]
@@ -435,7 +434,9 @@ def _common_coordinates(
     return common.courses, traits
 
 
-def stand_in(groups: Sequence[Group], n_traits: int, rng: np.random.Generator) -> tuple[Group, np.ndarray]:
+def surrogate(
+    groups: Sequence[TrainingData], n_traits: int, rng: np.random.Generator
+) -> tuple[TrainingData, np.ndarray]:
     """What a fitter sees of the `groups`, and their traits (G, `n_traits`), which are its last inputs."""
     groups, traits = [without_lags(group) for group in groups], np.zeros((len(groups), 0))
     if len(groups) == 1:
@@ -482,21 +483,13 @@ def _with_weights(decoder: Decoder, weights: np.ndarray) -> Decoder:
     twin.weights = weights
     return twin
 
-# %% ../../nbs/internals/37_pooling.ipynb #4b855da4
+# %% ../../nbs/internals/37_pooling.ipynb #00061c66
 N_ITERATIONS = 10
 RIDGE = 0.3  # on white directions; more would blur sharp labels
 TRAIT_PRECISION = 1.0  # traits have unit variance over the groups
-NOISE_FLOOR = 1e-4  # of a channel's variance
+OWN_NOISE_FLOOR = 1e-4  # of a channel's variance
 
-
-class Member(NamedTuple):
-    """One group's `decoders`, its `states` (T, M) and its `traits`."""
-
-    decoders: dict[str, Decoder]
-    states: np.ndarray
-    traits: np.ndarray
-
-# %% ../../nbs/internals/37_pooling.ipynb #03516025
+# %% ../../nbs/internals/37_pooling.ipynb #6742e5f4
 class OwnFit:
     """The decoders and `traits` of one `group`, along these `directions`, under a `shared` model's dynamics and prior."""
 
@@ -504,7 +497,7 @@ class OwnFit:
         self,
         shared: StateSpaceModel,
         traits: np.ndarray,
-        group: Group,
+        group: TrainingData,
         directions: dict[str, np.ndarray],
         states: np.ndarray,
     ) -> None:
@@ -521,7 +514,7 @@ class OwnFit:
         mean = np.vstack([remembered(self.shared, part) for part in group.trials.split(states)])[self.steps]
         cov = np.tile(FIRST_BLUR * np.diag(mean.var(0) + 1e-12), (len(mean), 1, 1))
         self.beliefs = Beliefs(mean, cov, cov)
-        self.floor = tempered_floor(self.narrow, self.trials, mean, NOISE_FLOOR)
+        self.floor = tempered_floor(self.narrow, self.trials, mean, OWN_NOISE_FLOOR)
         for name, decoder in self.narrow.items():
             decoder.weights = np.zeros((len(decoder.offset), len(directions[name])))
         for _ in range(N_NEWTON_STEPS):
@@ -567,16 +560,19 @@ class OwnFit:
         self.traits = self.traits + change
         self.beliefs = replace(self.beliefs, mean=mean + np.tensordot(change, follows, 1))
 
+    def _m_step(self, state: EMState, beliefs: Beliefs) -> EMState:
+        self.beliefs = beliefs
+        self._maximise()
+        if len(self.traits):
+            self._move_traits(state.blur)
+        return state._replace(model=self._model(), mean=self.beliefs.mean)
+
     def improve(self, n_iterations: int) -> None:
         """Run EM."""
         assert self.longer.prior is not None
         spread = np.linalg.inv(self.longer.prior.precision).diagonal()
-        for _ in range(n_iterations):
-            blur = self.longer.dynamics._blur(self.beliefs.cov, spread)
-            self.beliefs = smoothed_step(self._model(), self.trials, self.beliefs.mean, blur)
-            self._maximise()
-            if len(self.traits):
-                self._move_traits(blur)
+        blur = self.longer.dynamics._blur(self.beliefs.cov, spread)
+        em(EMState(self._model(), self.trials, self.beliefs.mean, blur, spread), self._m_step, n_iterations)
 
     def bound(self) -> float:
         """The ELBO for each step."""
@@ -593,15 +589,15 @@ class OwnFit:
         states = self.beliefs.mean if whole else smoothed_states(self._model(), self.whole)
         return Member(self.decoders(), states[:, : self.shared.dynamics.n_latent], self.traits)
 
-# %% ../../nbs/internals/37_pooling.ipynb #e27c3e9f
-def in_form(group: Group, shared: StateSpaceModel) -> Group:
+# %% ../../nbs/internals/37_pooling.ipynb #2d499e0d
+def in_form(group: TrainingData, shared: StateSpaceModel) -> TrainingData:
     """The `group`, with decoders that read φ(z) only where the form of the `shared` model has it."""
     decoders = copy.deepcopy(group.decoders)
     for decoder in decoders.values():
         decoder.rectified = decoder.rectified and isinstance(shared.dynamics, PLRNN)
-    return Group(decoders, group.trials)
+    return TrainingData(decoders, group.trials)
 
-# %% ../../nbs/internals/37_pooling.ipynb #90b66ad1
+# %% ../../nbs/internals/37_pooling.ipynb #0004eff4
 N_NOISE_ITERATIONS = 20
 
 
@@ -614,19 +610,13 @@ def _refitted(dynamics: Form, fits: Sequence[OwnFit]) -> Form:
         np.vstack([one.beliefs.cov[:, :size, :size] for one in fits]),
         np.vstack([one.beliefs.cross[:, :size, :size] for one in fits]),
     )
-    now = np.flatnonzero(~trials.first)
-    if not dynamics.n_hidden:
-        sums = beliefs.cov[now - 1].sum(0), beliefs.cross[now].sum(0)
-        line = regress_map(beliefs.mean[now - 1], trials.inputs[now], beliefs.mean[now], *sums)
-        dynamics = dynamics.replace(A=line.A, h=line.h, F=line.F)
-    noise = residual_scatter(dynamics, beliefs, trials) / len(now) + LEAST_NOISE * np.eye(size)
-    return dynamics.replace(Sigma=noise if dynamics.Sigma.ndim == 2 else noise.diagonal())
+    return update_shallow(dynamics, beliefs, trials)
 
 
 def own_decoders(
     model: StateSpaceModel,
     states: np.ndarray,
-    groups: Sequence[Group],
+    groups: Sequence[TrainingData],
     traits: np.ndarray,
     fixed: Collection[str] = (),
 ) -> tuple[StateSpaceModel, list[Member]]:
@@ -634,7 +624,7 @@ def own_decoders(
     sample = states[:: 1 + len(states) // MOST_STEPS]
     parts = np.split(states, np.cumsum([len(group.trials) for group in groups])[:-1])
 
-    def started(group: Group, own_states: np.ndarray, own_traits: np.ndarray) -> OwnFit:
+    def started(group: TrainingData, own_states: np.ndarray, own_traits: np.ndarray) -> OwnFit:
         group = in_form(group, model)
         directions = {
             name: read_directions([model.decoders.get(name) or model.decoders[COMMON]], decoder, sample)
@@ -653,9 +643,28 @@ def own_decoders(
                 fit.follow(model.dynamics)
     return model, [fit.member() for fit in fits]
 
-# %% ../../nbs/internals/37_pooling.ipynb #e95e26e3
+# %% ../../nbs/internals/37_pooling.ipynb #6549932b
 NOTABLE = 0.003  # of the variance of the strongest coordinate
 VIEW_NOISE = 0.1  # the variance with which matched coordinates are taken to show the view
+
+
+def members_of(fit: FitResult) -> Mapping[Label | None, Member]:
+    """The groups of a `fit`. One without groups has one, labelled None."""
+    return dict(fit.groups.items()) or {None: Member(fit.model.decoders, fit.states, np.zeros(0))}
+
+
+def group_result(fit: FitResult, label: Label) -> FitResult:
+    """An ordinary result for one group. Its traits are part of its dynamics, and it starts where the group did."""
+    own, first = fit.groups[label], next(iter(fit.groups.values()))
+    start = fit.model.dynamics._held_at(first.traits).mu0 + own.states[0] - fit.states[0]
+    dynamics = fit.model.dynamics._held_at(own.traits).replace(mu0=start)
+    return replace(
+        fit,
+        model=replace(fit.model, dynamics=dynamics, decoders=own.decoders),
+        states=own.states,
+        restarts=[one._held_at(own.traits) for one in fit.restarts],
+        groups={},
+    )
 
 
 class Study(NamedTuple):
@@ -665,6 +674,12 @@ class Study(NamedTuple):
     decoders: Sequence[dict[str, Decoder]]
     traits: np.ndarray
     states: np.ndarray
+
+    @classmethod
+    def of(cls, fit: FitResult) -> "Study":
+        members = list(members_of(fit).values())
+        traits = np.array([one.traits for one in members])
+        return cls(replace(fit.model, decoders={}), [one.decoders for one in members], traits, fit.states)
 
     def at(self, traits: np.ndarray, decoders: dict[str, Decoder]) -> StateSpaceModel:
         return replace(self.model, dynamics=self.model.dynamics._held_at(traits), decoders=decoders)
@@ -688,14 +703,14 @@ class Guess(NamedTuple):
     traits: np.ndarray
     states: np.ndarray
 
-# %% ../../nbs/internals/37_pooling.ipynb #dd446803
+# %% ../../nbs/internals/37_pooling.ipynb #211dce16
 N_LENDERS = 3
 N_PLACEMENTS = 3
 BLUR = 0.1  # about the noise that is left in a group's smoothed coordinates
 N_RUNS, RUN_LAGS = 200, 6  # each run lasts so many of the law's lags, and so stays near the states
 
 
-def _borrowed(study: Study, group: Group) -> Iterator[Guess]:
+def _borrowed(study: Study, group: TrainingData) -> Iterator[Guess]:
     n_lent = 0
     for decoders, traits in zip(study.decoders, study.traits):
         alike = {
@@ -728,17 +743,19 @@ def _short_runs(
         raise FloatingPointError("Every run left the states' range.")
     return np.vstack(runs), Trials({}, np.vstack(drives), (n_steps,) * len(runs))
 
-# %% ../../nbs/internals/37_pooling.ipynb #e65c06bc
-def _through(study: Study, view: Gaussian, course: np.ndarray, traits: np.ndarray, group: Group) -> Guess:
+# %% ../../nbs/internals/37_pooling.ipynb #51189779
+def _through(
+    study: Study, view: Gaussian, course: np.ndarray, traits: np.ndarray, group: TrainingData
+) -> Guess:
     """The guess that a `group` with these `traits` takes this `course` (T, D) in the `view`."""
     seen = replace(group.trials, values={"view": with_noise(course, signal_columns(group))})
     return Guess(traits, smoothed_states(study.at(traits, {"view": view}), seen))
 
 
-def _matched(study: Study, group: Group, rng: np.random.Generator) -> list[Guess]:
+def _matched(study: Study, group: TrainingData, rng: np.random.Generator) -> list[Guess]:
     group = without_lags(group)
     view = study.view(n_coordinates([group]))
-    lag = lag_of_law([group])
+    lag = matching_lag([group])
     inputs = group.trials.inputs
     size = len(view.offset)
     n_traits = study.traits.shape[1]
@@ -748,7 +765,7 @@ def _matched(study: Study, group: Group, rng: np.random.Generator) -> list[Guess
     known = (runs.inputs - np.pad(centre, (0, n_traits))) / np.pad(scale, (0, n_traits), constant_values=1)
     blurred = view.predictors(states) + BLUR * rng.standard_normal((len(states), size))
     same = unmoved(size)
-    law = fit_law([moves_of(blurred, known, runs, lag)], [same])
+    law = fit_polynomial_map([moves_of(blurred, known, runs, lag)], [same])
 
     own = coordinates(group, size, lag)
     guesses = []
@@ -758,11 +775,13 @@ def _matched(study: Study, group: Group, rng: np.random.Generator) -> list[Guess
     return guesses
 
 
-def _analogous(study: Study, course: np.ndarray, group: Group, rng: np.random.Generator) -> list[Guess]:
+def _analogous(
+    study: Study, course: np.ndarray, group: TrainingData, rng: np.random.Generator
+) -> list[Guess]:
     """From the study's `course` (T, M) at every step. The few stretches that span two trials do no harm."""
     group = without_lags(group)
     view = study.view(n_coordinates([group]))
-    lag = lag_of_law([group])
+    lag = matching_lag([group])
     if not 1 < len(view.offset) <= MOST_BENT:
         return []
     whole = Trials({}, np.zeros((len(course), 0)), (len(course),))
@@ -771,11 +790,11 @@ def _analogous(study: Study, course: np.ndarray, group: Group, rng: np.random.Ge
     found = course_of(seen, library, best_reading(seen, library, rng), group.trials, lag)
     return [_through(study, view, found, study.traits.mean(0), group)]
 
-# %% ../../nbs/internals/37_pooling.ipynb #1143f0b3
+# %% ../../nbs/internals/37_pooling.ipynb #7afe7fb9
 N_TRIAL_ITERATIONS = 6
 
 
-def join(study: Study, group: Group, rng: np.random.Generator) -> Member:
+def join(study: Study, group: TrainingData, rng: np.random.Generator) -> Member:
     """The decoders, states and traits of a new `group`."""
     course = study.states
     study = study._replace(states=course[:: 1 + len(course) // MOST_STEPS])
@@ -797,8 +816,8 @@ def join(study: Study, group: Group, rng: np.random.Generator) -> Member:
         lambda: _matched(study, group, rng),
         lambda: _analogous(study, course, group, rng),
     ]
-    guesses = [guess for found in attempt_all(makers, n_jobs=1) for guess in found or ()]
-    results = attempt_all([partial(tried, guess) for guess in guesses], n_jobs=1)
+    guesses = [guess for found in attempt_all(makers) for guess in found or ()]
+    results = attempt_all([partial(tried, guess) for guess in guesses])
     if not (fits := [pair for pair in results if pair and np.isfinite(pair[0])]):
         raise RuntimeError(
             "These data could not be placed under the model's dynamics. Fit all groups together."

@@ -4,15 +4,15 @@
 
 # %% auto #0
 __all__ = ['MOST_ENTRIES', 'MOST_STEPS', 'DECODER_RIDGE', 'LEAST_NOISE', 'N_NEWTON_STEPS', 'N_LINEAR_STEPS', 'SLOWEST_DECAY',
-           'FIRST_BLUR', 'N_CORRECTIONS', 'Task', 'Estimate', 'affordable', 'regress_decoders', 'with_residual_noise',
-           'assemble', 'linear_map', 'regress_map', 'refine', 'smoothed_states', 'Recipe']
+           'FIRST_BLUR', 'N_CORRECTIONS', 'Task', 'affordable', 'regress_decoders', 'with_residual_noise', 'assemble',
+           'fit_decoders', 'linear_map', 'regress_map', 'update_shallow', 'refine', 'smoothed_states', 'all_fits',
+           'ShallowTrainer']
 
-# %% ../../nbs/internals/31_refinement.ipynb #e4df5d0a
+# %% ../../nbs/internals/31_refinement.ipynb #ba7d6c10
 import copy
-from abc import ABC, abstractmethod
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from typing import ClassVar
 
 import numpy as np
 from scipy.linalg import eig
@@ -24,43 +24,30 @@ from mmplrnn._inference.smoother import (
     blocks,
     diffuse_prior,
     infer_states,
-    smoothed_step,
 )
-from .embedding import Survey
-from .mstep import covariance_sums, residual_scatter
+from .em import EMState, em
+from .embedding import TrainingData
+from .mstep import covariance_sums, residual_scatter, update_decoders
+from .trainer import FitResult, Trainer, attempt_all
 from ..decoders._decoder import Decoder
+from ..dynamics._interface import Form
+from ..dynamics._plrnn import PLRNN
 from ..dynamics._shallow import ShallowPLRNN
 
-# %% ../../nbs/internals/31_refinement.ipynb #45278b3b
+# %% ../../nbs/internals/31_refinement.ipynb #efc46b47
 MOST_ENTRIES = 8_000_000  # of one array (T, D, D): 64 MB
-MOST_STEPS = 8000  # enough to estimate decoders and noise to a few per cent
+MOST_STEPS = 8000  # enough to fit decoders and noise to a few per cent
 DECODER_RIDGE = 3.0  # keeps a rare class or a silent neuron from taking huge weights
 LEAST_NOISE = 1e-8  # of a state's or a channel's variance; keeps the smoother's matrices invertible
 N_NEWTON_STEPS = 8  # a generalised linear model has converged by then
 N_LINEAR_STEPS = 3  # for a signal, whose weights and noise have closed forms that depend on each other
 
 
-class Estimate(NamedTuple):
-    """A shallow `model`, its `states` (T, D) on the `trials` that it read, and its `evidence` for each step, if known.
-
-    A variant that departs from the best fit must run better than it by its `doubt`.
-    """
-
-    model: StateSpaceModel[ShallowPLRNN]
-    states: np.ndarray
-    trials: Trials
-    evidence: float = 0.0
-    doubt: float = 0.0
-
-    def with_dynamics(self, dynamics: ShallowPLRNN) -> "Estimate":
-        return self._replace(model=replace(self.model, dynamics=dynamics))
-
-
 def affordable(trials: Trials, size: int) -> np.ndarray:
     """The steps to use for work that holds a matrix (`size`, `size`) for each."""
     return trials.spread(min(MOST_STEPS, MOST_ENTRIES // size**2))
 
-# %% ../../nbs/internals/31_refinement.ipynb #f75c0a30
+# %% ../../nbs/internals/31_refinement.ipynb #440ff2dd
 def regress_decoders(
     decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, importance: np.ndarray | None = None
 ) -> dict[str, Decoder]:
@@ -93,11 +80,51 @@ def with_residual_noise(
 
 def assemble(
     dynamics: ShallowPLRNN, decoders: dict[str, Decoder], trials: Trials, states: np.ndarray
-) -> Estimate:
+) -> FitResult:
     """A whole model, with its start and its prior taken from the `states` (T, D)."""
     prior = diffuse_prior(states, dynamics.Sigma.diagonal())
     dynamics = dynamics.replace(mu0=states[0] - dynamics.F @ trials.inputs[0])
-    return Estimate(StateSpaceModel(dynamics, decoders, prior), states, trials)
+    return FitResult(StateSpaceModel(dynamics, decoders, prior), states, trials)
+
+
+def fit_decoders(
+    data: TrainingData, dynamics: ShallowPLRNN, states: np.ndarray, importance: np.ndarray | None = None
+) -> FitResult:
+    """Complete a map and its states into a model, by regressing each modality on the states.
+
+    Parameters
+    ----------
+    data : TrainingData
+    dynamics : ShallowPLRNN
+        With its process noise.
+    states : array (T, M)
+        For every step of the data, with about unit variance.
+    importance : array (M,), optional
+        From 0 to 1. The weights of labels and counts on less important states are shrunk more.
+
+    Returns
+    -------
+    result : FitResult
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from mmplrnn import ShallowPLRNN, settings
+    >>> memory = ShallowPLRNN([[0.9]], np.zeros((1, 0)), np.zeros((0, 1)), [], [0], Sigma=0.2)
+    >>> states = memory.simulate(500, noise=True, random_state=0)
+    >>> data = settings.training_data({"x": "gaussian"}, {"x": 3 * states})
+    >>> settings.fit_decoders(data, memory, states).model.decoders["x"].weights.round(2).tolist()
+    [[3.0]]
+    """
+    shapes = (len(data.trials), dynamics.n_latent), data.trials.inputs.shape[1]
+    if (states.shape, dynamics.n_inputs) != shapes:
+        raise ValueError(
+            f"These data need states of shape {shapes[0]} and dynamics with {shapes[1]} inputs, "
+            f"not {states.shape} and {dynamics.n_inputs}."
+        )
+    return assemble(
+        dynamics, regress_decoders(data.decoders, data.trials, states, importance), data.trials, states
+    )
 
 # %% ../../nbs/internals/31_refinement.ipynb #54872831
 SLOWEST_DECAY = 0.1  # over the whole recording, which could not tell a slower one from none
@@ -142,44 +169,39 @@ def regress_map(
     rest = np.linalg.solve(gram[size:, size:], (moment[:, size:] - A @ gram[:size, size:]).T).T
     return linear_map(A, rest[:, -1], rest[:, :-1])
 
-# %% ../../nbs/internals/31_refinement.ipynb #1ac15f9d
+# %% ../../nbs/internals/31_refinement.ipynb #f549b79d
 FIRST_BLUR = 1e-4  # of the states' variance: the given states are taken to be nearly right
 N_CORRECTIONS = 2  # Newton steps from a close guess
 
 
-def _nearly_certain(n_steps: int, spread: np.ndarray) -> np.ndarray:
-    return np.broadcast_to(np.diag(FIRST_BLUR * spread), (n_steps, len(spread), len(spread)))
+def _nearly_certain(model: StateSpaceModel, trials: Trials, mean: np.ndarray, spread: np.ndarray) -> EMState:
+    cov = np.broadcast_to(np.diag(FIRST_BLUR * spread), (len(mean), len(spread), len(spread)))
+    return EMState(model, trials, mean, model.dynamics._blur(cov, spread), spread)
 
 
-def _maximise(
-    model: StateSpaceModel[ShallowPLRNN], beliefs: Beliefs, trials: Trials, fixed: tuple[str, ...]
-) -> None:
-    """The M-step, in place. A map with hinges is left as it is."""
+def update_shallow(dynamics: Form, beliefs: Beliefs, trials: Trials) -> Form:
+    """The M-step for the noise, and for the map if it is linear."""
     now = np.flatnonzero(~trials.first)
-    if not model.dynamics.n_hidden:
+    if not dynamics.n_hidden:
         before, _, across = covariance_sums(beliefs, trials)
-        model.dynamics = regress_map(
-            beliefs.mean[now - 1], trials.inputs[now], beliefs.mean[now], before, across
-        )
-    noise = residual_scatter(model.dynamics, beliefs, trials) / len(now)
-    model.dynamics = model.dynamics.replace(Sigma=noise + LEAST_NOISE * np.eye(len(noise)))
-    for name, decoder in model.decoders.items():
-        decoder._learn(trials, name, beliefs.mean, beliefs.cov, DECODER_RIDGE, fixed, LEAST_NOISE)
+        line = regress_map(beliefs.mean[now - 1], trials.inputs[now], beliefs.mean[now], before, across)
+        dynamics = dynamics.replace(A=line.A, h=line.h, F=line.F)
+    noise = residual_scatter(dynamics, beliefs, trials) / len(now) + LEAST_NOISE * np.eye(dynamics.n_latent)
+    return dynamics.replace(Sigma=noise.diagonal() if isinstance(dynamics, PLRNN) else noise)
 
 
-def refine(estimate: Estimate, n_iter: int, fixed: tuple[str, ...] = ()) -> Estimate:
-    """The `estimate` after `n_iter` iterations of EM, with the decoders' parts named in `fixed` held."""
-    model = copy.deepcopy(estimate.model)
-    steps = affordable(estimate.trials, model.dynamics.n_latent)
-    trials = estimate.trials.take(steps)
-    mean = estimate.states[steps]
-    spread = estimate.states.var(0)
-    cov = _nearly_certain(len(mean), spread)
-    for _ in range(n_iter):
-        beliefs = smoothed_step(model, trials, mean, model.dynamics._blur(cov, spread))
-        mean, cov = beliefs.mean, beliefs.cov
-        _maximise(model, beliefs, trials, fixed)
-    return assemble(model.dynamics, model.decoders, trials, mean)
+def refine(fit: FitResult, n_iter: int, fixed: tuple[str, ...] = ()) -> FitResult:
+    """The `fit` after `n_iter` iterations of EM, with the decoders' parts named in `fixed` held."""
+
+    def m_step(state: EMState, beliefs: Beliefs) -> EMState:
+        dynamics = update_shallow(state.model.dynamics, beliefs, trials)
+        decoders = update_decoders(state.model, beliefs, trials, fixed, DECODER_RIDGE, LEAST_NOISE)
+        return state._replace(model=replace(state.model, dynamics=dynamics, decoders=decoders))
+
+    steps = affordable(fit.trials, fit.model.dynamics.n_latent)
+    trials = fit.trials.take(steps)
+    state = em(_nearly_certain(fit.model, trials, fit.states[steps], fit.states.var(0)), m_step, n_iter)
+    return assemble(state.model.dynamics, state.model.decoders, trials, state.mean)
 
 
 def smoothed_states(model: StateSpaceModel, trials: Trials, guess: np.ndarray | None = None) -> np.ndarray:
@@ -190,35 +212,33 @@ def smoothed_states(model: StateSpaceModel, trials: Trials, guess: np.ndarray | 
         if guess is None:
             mean = infer_states(model, part).mean
         else:
-            mean = guess[steps]
-            spread = guess.var(0)
-            blur = model.dynamics._blur(_nearly_certain(len(steps), spread), spread)
+            state = _nearly_certain(model, part, guess[steps], guess.var(0))
             for _ in range(N_CORRECTIONS):
-                mean = smoothed_step(model, part, mean, blur).mean
+                state = state._replace(mean=state.e_step().mean)
+            mean = state.mean
         means[steps[kept]] = mean[kept]
     return means
 
-# %% ../../nbs/internals/31_refinement.ipynb #cce055e6
-Task = Callable[[], list[Estimate]]
+# %% ../../nbs/internals/31_refinement.ipynb #9c6f4bd3
+Task = Callable[[], list[FitResult]]
+
+
+def all_fits(tasks: Sequence[Task]) -> list[FitResult]:
+    return [one for fits in attempt_all(tasks) for one in fits or ()]
 
 
 @dataclass(frozen=True)
-class Recipe(ABC):
-    """One way to fit a shallow model with `size` states. Its `str` says which, in a few words."""
+class ShallowTrainer(Trainer):
+    """A candidate of the automatic fit, with `n_latent` states. Its `str` says which, in a few words."""
 
-    size: int
-
+    n_latent: int = field()
     kind: ClassVar[str] = "linear"
 
-    @abstractmethod
-    def fit(self, survey: Survey, rng: np.random.Generator) -> Estimate:
-        """A quick fit, good enough to compare with other recipes."""
-
-    def final_tasks(self, survey: Survey, first: Estimate, rng: np.random.Generator) -> list[Task]:
-        """Independent pieces of work that give the best fits to the whole `survey`, knowing a `first` fit to a part."""
+    def final_tasks(self, data: TrainingData, init: FitResult, rng: np.random.Generator) -> list[Task]:
+        """Independent pieces of work that give the best fits to all the `data`, knowing a fit to a part."""
         (own,) = rng.spawn(1)
-        return [lambda: [self.fit(survey, own)]]
+        return [lambda: [self.fit(data, own)]]
 
-    def n_blended(self, survey: Survey) -> int:
+    def n_averaged(self, data: TrainingData) -> int:
         """How many of the final fits make one model."""
         return 1

@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['N_POINTS_AT_ONCE', 'LEAST_EXPONENT', 'N_STATE_PROBES', 'N_RUN_POINTS', 'SCATTER', 'WIDTH', 'FLOOR', 'REVERSE_WIDTH',
            'REVERSE_FLOOR', 'REVERSE_SHARE', 'LEG', 'N_LEGS', 'BURN_IN', 'STRIDE', 'FARTHEST', 'READOUT_RIDGE',
-           'N_FOLDS', 'BLOCK_HORIZONS', 'MOST_BLOCKS', 'DRIFTING', 'N_ORIGINS', 'CONTEXT', 'N_DRAWS', 'LEAST_ERROR',
-           'WORST_ERROR', 'GOOD_ENOUGH', 'FEWEST_LEADS', 'BLOCK_ENTRIES', 'HORIZON_PARTS', 'SLOPPINESS', 'RUN_STEPS',
-           'RUN_ENTRIES', 'LONGEST_SEGMENT', 'VIEW_SIZES', 'N_PROBES', 'N_NEIGHBOURS', 'RESOLUTION', 'DIVERGED',
-           'SPECTRUM_WEIGHT', 'GEOMETRY_WEIGHT', 'mismatch', 'FreeRun', 'run_free', 'held_out', 'drifts', 'targets',
-           'expected', 'relative_squares', 'spread_origins', 'forecast_error', 'drift_error', 'cross_modal_error',
-           'Likeness', 'power_shares', 'hellinger', 'Yardstick']
+           'AT_REST', 'MOVING', 'N_FOLDS', 'BLOCK_HORIZONS', 'MOST_BLOCKS', 'DRIFTING', 'N_ORIGINS', 'CONTEXT',
+           'N_DRAWS', 'LEAST_ERROR', 'WORST_ERROR', 'GOOD_ENOUGH', 'FEWEST_LEADS', 'BLOCK_ENTRIES', 'HORIZON_PARTS',
+           'SLOPPINESS', 'RUN_STEPS', 'RUN_ENTRIES', 'LONGEST_SEGMENT', 'VIEW_SIZES', 'N_PROBES', 'N_NEIGHBOURS',
+           'RESOLUTION', 'DIVERGED', 'SPECTRUM_WEIGHT', 'GEOMETRY_WEIGHT', 'mismatch', 'FreeRun', 'run_free',
+           'diagnose_run', 'held_out', 'drifts', 'targets', 'expected', 'relative_squares', 'spread_origins',
+           'forecast_error', 'drift_error', 'cross_modal_error', 'RunDistance', 'power_shares', 'hellinger',
+           'RunComparison']
 
-# %% ../../nbs/25_scores.ipynb #438cfe79
+# %% ../../nbs/25_scores.ipynb #b27264c7
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,8 +23,16 @@ from scipy.spatial import KDTree
 from .._data.trials import Trials, observed_mean
 from .._inference.prediction import average, decode, mirrored, posterior_draws
 from .._inference.smoother import StateSpaceModel, infer_states
-from .embedding import SURVEY_STEPS, Survey, best_width, delayed, principal_axes, smooth
-from .refinement import Estimate, affordable
+from mmplrnn._training.embedding import (
+    SUMMARY_STEPS,
+    TrainingData,
+    best_width,
+    delayed,
+    principal_axes,
+    smooth,
+)
+from .refinement import affordable
+from .trainer import FitResult
 from ..decoders._decoder import Decoder
 from ..dynamics._interface import Dynamics, colour
 
@@ -113,37 +122,63 @@ def run_free(dynamics: Dynamics, states: np.ndarray, view: np.ndarray, inputs: n
     motion = np.sqrt(late.var(0).sum() / (seen.var(0).sum() + 1e-12))
     return FreeRun(mismatch(seen, np.vstack(legs)), float(motion), False)
 
-# %% ../../nbs/25_scores.ipynb #179f3af0
+# %% ../../nbs/25_scores.ipynb #6608a609
+AT_REST, MOVING = 0.05, 0.35  # of the states' spread; the gap between them spares a slow decay
+
+
+def diagnose_run(dynamics: Dynamics, states: np.ndarray, view: np.ndarray, trials: Trials) -> dict:
+    """The evidence about a free run, and a `problem`: a sentence with the remedy, or None."""
+    free_run = run_free(dynamics, states, view, trials.inputs)
+    tails = [part[-max(len(part) // 4, 2) :] for part in trials.split(states)]
+    late = np.average([tail.var(0).sum() for tail in tails], weights=trials.lengths)
+    motion = float(np.sqrt(late / (states.var(0).sum() + 1e-12)))
+    problem = None
+    if free_run.diverged:
+        problem = "The free run diverges. Try more effort, another seed, or more data."
+    elif dynamics.n_hidden and free_run.motion < AT_REST and motion > MOVING:
+        problem = (
+            "The free run collapses to a point while the data keep moving. If noise drives the system, that is the "
+            "right answer, and only runs with noise mean anything. If not, try more effort, or more data."
+        )
+    return {
+        "diverged": free_run.diverged,
+        "mismatch": free_run.mismatch,
+        "run_motion": free_run.motion,
+        "data_motion": motion,
+        "problem": problem,
+    }
+
+# %% ../../nbs/25_scores.ipynb #33021672
 N_FOLDS = 5
 BLOCK_HORIZONS = 10  # a held-out block is this long, if the recording allows
 MOST_BLOCKS = 4  # in each fold
 
 
-def held_out(survey: Survey, fold: int) -> np.ndarray:
+def held_out(data: TrainingData, fold: int) -> np.ndarray:
     """(T,) True in one fifth of the steps: whole trials if there are enough, or else blocks. Fold 0 has the end."""
-    trials = survey.trials
+    trials = data.trials
     if len(trials.lengths) >= N_FOLDS and max(trials.lengths) < len(trials) / 3:
         block = (np.cumsum(trials.first) - 1) * N_FOLDS // len(trials.lengths)
     else:
-        n_blocks = np.clip(len(trials) // (N_FOLDS * BLOCK_HORIZONS * survey.horizon), 1, MOST_BLOCKS)
+        n_blocks = np.clip(len(trials) // (N_FOLDS * BLOCK_HORIZONS * data.horizon), 1, MOST_BLOCKS)
         block = np.arange(len(trials)) * N_FOLDS * n_blocks // len(trials)
     return block % N_FOLDS == (N_FOLDS - 1 - 2 * fold) % N_FOLDS
 
-# %% ../../nbs/25_scores.ipynb #f7df9f96
+# %% ../../nbs/25_scores.ipynb #ff84141f
 DRIFTING = 0.2  # a share of the entries; for T independent steps, chance gives 2.5 / T
 
 
-def drifts(survey: Survey) -> bool:
+def drifts(data: TrainingData) -> bool:
     """Whether a recording of one trial is still leaving its own range at its end."""
-    if len(survey.trials.lengths) > 1:
+    if len(data.trials.lengths) > 1:
         return False
-    before, end = np.split(survey.columns, [len(survey.columns) * (N_FOLDS - 1) // N_FOLDS])
+    before, end = np.split(data.columns, [len(data.columns) * (N_FOLDS - 1) // N_FOLDS])
     outside = (end < before.min(0)) | (end > before.max(0))
     return bool(outside.mean() > DRIFTING)
 
-# %% ../../nbs/25_scores.ipynb #16be10f4
+# %% ../../nbs/25_scores.ipynb #0fc6749e
 N_ORIGINS = 40
-CONTEXT = 80  # steps that a forecast has seen; more than any recipe's lags
+CONTEXT = 80  # steps that a forecast has seen; more than any trainer's lags
 N_DRAWS = 16
 LEAST_ERROR = 1e-6  # of the variance; smaller errors count as none
 WORST_ERROR = 1e100  # for a forecast that overflows; a masked mean would drop an infinite error
@@ -213,7 +248,7 @@ def _forecast_errors(
     joined = map(np.ma.concatenate, squares.values())
     return [one[: -(-len(leads) // part)].mean() for one in joined for part in HORIZON_PARTS]
 
-# %% ../../nbs/25_scores.ipynb #5b070b3b
+# %% ../../nbs/25_scores.ipynb #c41a31d0
 def spread_origins(trials: Trials, allowed: np.ndarray, horizon: int, count: int) -> tuple[np.ndarray, int]:
     """Up to `count` evenly spread steps that the longest possible horizon of `allowed` (T,) steps follows."""
     part = trials.take(np.flatnonzero(allowed))
@@ -230,23 +265,23 @@ def _geometric_mean(errors: list[float], floor: float = LEAST_ERROR) -> float:
 
 def forecast_error(
     model: StateSpaceModel,
-    survey: Survey,
+    data: TrainingData,
     held: np.ndarray,
     n_origins: int = N_ORIGINS,
     context: int = CONTEXT,
 ) -> float:
     """The typical error, over the variance, of true forecasts of the `held` (T,) steps."""
-    trials = survey.trials
+    trials = data.trials
     settled = trials.position >= min(context, max(trials.lengths)) // 4
     origins, horizon = spread_origins(
-        trials, held & settled if (held & settled).sum() > 3 else held, survey.horizon, n_origins
+        trials, held & settled if (held & settled).sum() > 3 else held, data.horizon, n_origins
     )
     pasts = trials.pasts(origins, context)
     beliefs = infer_states(model, pasts)
     last = pasts.remaining == 0
     starts = np.array(list(posterior_draws(beliefs.mean[last], beliefs.cov[last], N_DRAWS)))
     errors = _forecast_errors(model, trials, origins, starts, horizon, noise=True)
-    return _geometric_mean(errors, LEAST_ERROR if survey.driven else GOOD_ENOUGH)
+    return _geometric_mean(errors, LEAST_ERROR if data.driven else GOOD_ENOUGH)
 
 
 def drift_error(model: StateSpaceModel, trials: Trials, states: np.ndarray, horizon: int) -> float:
@@ -257,21 +292,21 @@ def drift_error(model: StateSpaceModel, trials: Trials, states: np.ndarray, hori
     )
 
 
-def cross_modal_error(model: StateSpaceModel, survey: Survey, held: np.ndarray) -> float:
+def cross_modal_error(model: StateSpaceModel, data: TrainingData, held: np.ndarray) -> float:
     """The typical error of predicting each modality from the others in the `held` (T,) steps. 1 if there is only one."""
     steps = np.flatnonzero(held)
-    steps = steps[affordable(survey.trials.take(steps), model.dynamics.n_latent)]
-    part = survey.trials.take(steps)
+    steps = steps[affordable(data.trials.take(steps), model.dynamics.n_latent)]
+    part = data.trials.take(steps)
     errors = []
     for name, decoder in model.decoders.items() if len(model.decoders) > 1 else ():
         beliefs = infer_states(model, replace(part, values=part.values | {name: np.nan * part.values[name]}))
         mean = average({name: decoder}, posterior_draws(beliefs.mean, beliefs.cov, N_DRAWS))[name]
         errors.append(
-            relative_squares(decoder, survey.trials.values[name], steps, expected(decoder, mean)).mean()
+            relative_squares(decoder, data.trials.values[name], steps, expected(decoder, mean)).mean()
         )
     return _geometric_mean(errors)
 
-# %% ../../nbs/25_scores.ipynb #8da90668
+# %% ../../nbs/25_scores.ipynb #e6bbc0ec
 SLOPPINESS = 0.2  # by which a neighbour may be further than the true one, which makes the search far quicker
 RUN_STEPS = (20_000, 100_000)  # a short recording is repeated to the first, and a long one cut to the second
 RUN_ENTRIES = 600_000  # fewer repeats for many channels, which average out by themselves
@@ -285,7 +320,7 @@ SPECTRUM_WEIGHT = 2.0  # a distance of 0.05 counts like a tenth more forecast er
 GEOMETRY_WEIGHT = 0.3  # so does a third of a nat
 
 
-class Likeness(NamedTuple):
+class RunDistance(NamedTuple):
     """How a run differs from the data: a Hellinger distance, a divergence in nats, and the log ratio of spreads."""
 
     spectrum: float
@@ -324,15 +359,15 @@ def _surprise(probes: np.ndarray, points: np.ndarray) -> float:
     distances = tree.query(probes, [min(N_NEIGHBOURS, len(points))], eps=SLOPPINESS)[0]
     return float(points.shape[1] * np.log(np.hypot(distances, RESOLUTION)).mean() + np.log(len(points)))
 
-# %% ../../nbs/25_scores.ipynb #248ffcdb
+# %% ../../nbs/25_scores.ipynb #06a21fa8
 class _Portrait:
     """The spectrum and the geometry of one recording."""
 
-    def __init__(self, survey: Survey) -> None:
-        self.names = survey.leading
-        self.steps = survey.trials.spread(RUN_STEPS[1])
-        self.trials = trials = survey.trials.take(self.steps)
-        raw = np.hstack([survey.decoders[name].signal(trials.values[name]) for name in self.names])
+    def __init__(self, data: TrainingData) -> None:
+        self.names = data._leading
+        self.steps = data.trials.spread(RUN_STEPS[1])
+        self.trials = trials = data.trials.take(self.steps)
+        raw = np.hstack([data.decoders[name].signal(trials.values[name]) for name in self.names])
         self.varies = np.fmax.reduce(raw) > np.fmin.reduce(raw)
         raw = raw[:, self.varies]
         self.gaps = np.isnan(raw)
@@ -342,9 +377,9 @@ class _Portrait:
         self.n_repeats = max(min(RUN_STEPS[0] // len(raw), RUN_ENTRIES // raw.size), 1)
         self.length = min(max(len(trials) // 4, 2), max(trials.lengths), LONGEST_SEGMENT)
         self.spectrum = power_shares(columns, trials, self.length)
-        some = trials.spread(SURVEY_STEPS)
+        some = trials.spread(SUMMARY_STEPS)
         self.width = best_width(columns[some], trials.take(some))
-        self.lags = -max(survey.time_scale // 2, 1) * np.arange(-(-VIEW_SIZES[0] // raw.shape[1]))
+        self.lags = -max(data.time_scale // 2, 1) * np.arange(-(-VIEW_SIZES[0] // raw.shape[1]))
         cloud = delayed(smooth(columns, trials, self.width), trials, self.lags)
         self.axes = principal_axes(cloud - cloud.mean(0))[1][:, : VIEW_SIZES[1]][:, ::-1]
         self.cloud = cloud @ self.axes
@@ -360,8 +395,8 @@ class _Portrait:
         thinned = cloud[:: max(len(cloud) // RUN_STEPS[0], 1)]
         return _surprise(probes, thinned) - _surprise(probes, self.gaussian[: len(thinned)])
 
-# %% ../../nbs/25_scores.ipynb #57721463
-class Yardstick(_Portrait):
+# %% ../../nbs/25_scores.ipynb #a77b1efb
+class RunComparison(_Portrait):
     """Measures free runs against one recording."""
 
     def _run(
@@ -392,15 +427,15 @@ class Yardstick(_Portrait):
         columns = np.where(np.tile(self.gaps, (self.n_repeats, 1)), np.nan, (raw - self.centre) / self.scale)
         return columns, Trials({}, np.zeros((len(columns), 0)), self.trials.lengths * self.n_repeats)
 
-    def compare(self, estimate: Estimate, noise: bool = True, held: np.ndarray | None = None) -> Likeness:
-        """How the `estimate`'s runs, with or without process `noise`, differ from the data or from their `held` (T,) steps."""
-        if (run := self.recorded(estimate.model, estimate.states[estimate.trials.first], noise)) is None:
-            return Likeness(1.0, np.inf, np.inf)
+    def compare(self, fit: FitResult, noise: bool = True, held: np.ndarray | None = None) -> RunDistance:
+        """How the `fit`'s runs, with or without process `noise`, differ from the data or from their `held` (T,) steps."""
+        if (run := self.recorded(fit.model, fit.states[fit.trials.first], noise)) is None:
+            return RunDistance(1.0, np.inf, np.inf)
         columns, trials = run
         cloud = delayed(smooth(columns, trials, self.width), trials, self.lags) @ self.axes
         repeats = np.split(columns, self.n_repeats)  # a slow signal shows only part of its spread in each
         variance = np.median([observed_mean((one - observed_mean(one)) ** 2) for one in repeats], axis=0)
-        return Likeness(
+        return RunDistance(
             spectrum=hellinger(self.spectrum, power_shares(columns, trials, self.length)),
             geometry=self._geometry(cloud, held),
             spread=float(np.log(np.median(variance) + LEAST_ERROR) / 2),

@@ -6,12 +6,15 @@
 __all__ = ['Rule', 'RUNGE_KUTTA', 'EULER', 'REACH', 'LARGEST_CUBIC', 'FIRST_WIDTHS', 'WIDTH_CHANGE', 'N_HINGES',
            'SPARE_DIRECTIONS', 'MOST_DIRECTIONS', 'BY_QUANTILE', 'POOL_FACTOR', 'RANGE_QUANTILES', 'STAGGER',
            'N_EXAMPLES', 'SCATTERS', 'KEPT_EXCESS', 'RIDGE', 'Map', 'SHARP', 'FIRST_HINGES', 'N_FINAL_HINGES',
-           'FINAL_WIDTHS', 'N_PIECES', 'N_BLENDED', 'N_STEPS', 'FIRST_STEPS', 'FINAL_STEPS', 'FULL_WORK', 'OPENINGS',
-           'LEVEL', 'N_COPIES', 'DRAW_SCALE', 'DRAW_DOUBT', 'QUICK_TRUSTED', 'TRUSTED_DOUBTS', 'Monomials', 'monomials',
-           'Flow', 'FlowSteps', 'FlowFit', 'distil', 'hinge_estimate', 'Small', 'copies', 'variants', 'first_flow',
-           'smooth_signals', 'Polynomial']
+           'N_RESTARTS', 'FINAL_WIDTHS', 'N_PIECES', 'N_AVERAGED', 'N_STEPS', 'FIRST_STEPS', 'FINAL_STEPS', 'FULL_WORK',
+           'OPENINGS', 'LEVEL', 'N_COPIES', 'DRAW_SCALE', 'DRAW_PENALTY', 'QUICK_TRUSTED', 'TRUSTED_PENALTIES',
+           'MEMORY', 'CHANCE', 'DETERMINISTIC', 'NONLINEAR', 'N_LAGS', 'FEWEST_STEPS', 'POLYNOMIAL_SIZES',
+           'ALWAYS_TRIED', 'REAL_NOISE', 'FIRST_LOOK', 'PLAIN_MEMORY', 'Monomials', 'monomials', 'Flow', 'FlowSteps',
+           'FlowFit', 'distil', 'gauss_newton_fit', 'Small', 'copies', 'variants', 'first_flow', 'smooth_signals',
+           'Polynomial', 'residual_moments', 'leaves_white_noise', 'is_deterministic', 'is_nonlinear',
+           'find_polynomial']
 
-# %% ../../nbs/internals/33_small.ipynb #bd917d58
+# %% ../../nbs/internals/33_small.ipynb #a8eabae3
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -24,16 +27,16 @@ import numpy as np
 from scipy.spatial import KDTree
 from scipy.special import factorial
 
-from .._data.trials import Trials
-from .._inference.smoother import previous
-from .em import attempt_all
-from .embedding import Signals, Survey, find_signals, principal_components
+from .._data.trials import Trials, observed_mean
+from .._inference.smoother import exposed, previous
+from .embedding import Signals, TrainingData, delayed, principal_components
 from .field import as_shallow
 from .gauss_newton import NOISE_MARGIN, HingeFit, Hinges, JointFit, typical_speed
-from .refinement import Estimate, Recipe, Task, assemble, smoothed_states
+from .linear import NOISE_FLOOR
+from .refinement import ShallowTrainer, Task, assemble, smoothed_states
+from .trainer import FitResult, attempt, attempt_all
 from ..decoders._decoder import Decoder
 from ..dynamics._shallow import ShallowPLRNN
-from ..settings import EM, Auto
 
 # %% ../../nbs/internals/33_small.ipynb #8614c7c9
 class Monomials(NamedTuple):
@@ -309,14 +312,15 @@ def distil(
         copies.append(ShallowPLRNN(np.eye(size) + linear, W1, W2, b, h[:, 0], F))
     return copies
 
-# %% ../../nbs/internals/33_small.ipynb #a2c2a6ee
+# %% ../../nbs/internals/33_small.ipynb #0badda28
 SHARP = 0.03  # a rounding that can be ignored
 # sharp, since rounded hinges would want a spare dimension for each corner
 FIRST_HINGES = Hinges(12, width=SHARP, twins=True)
 N_FINAL_HINGES = 20
+N_RESTARTS = 12
 FINAL_WIDTHS = (0.35, 0.2, 0.35, 0.1, 0.2)  # in turn; the evidence decides
 N_PIECES = 4  # sharp hinges for each rounded one
-N_BLENDED = 3  # averages out much of each fit's own error, at three times the hinges
+N_AVERAGED = 3  # averages out much of each fit's own error, at three times the hinges
 N_STEPS = 24  # of Gauss–Newton; the rounding and the noise have shrunk by then
 FIRST_STEPS = 3000  # time steps that a fit reads in the first round
 FINAL_STEPS = 8000
@@ -324,41 +328,40 @@ FULL_WORK = 1500 * 4**3  # steps times dimension cubed, up to which all restarts
 OPENINGS = ((False, 0.4), (True, 1.0))  # whether the noise is cooled, and the span of the delays
 
 
-def _estimate(fit: JointFit, dynamics: ShallowPLRNN, lost: np.ndarray | float = 0) -> Estimate:
+def _estimate(fit: JointFit, dynamics: ShallowPLRNN, lost: np.ndarray | float = 0) -> FitResult:
     """A Gauss–Newton `fit` as a whole model, given shallow `dynamics` that differ from its field by the covariance `lost`."""
     for decoder in fit.decoders.values():
         decoder.rectified = False
     noise = fit.noise * np.eye(dynamics.n_latent) + lost
-    estimate = assemble(dynamics.replace(Sigma=noise), fit.decoders, fit.trials, fit.states)
-    return estimate._replace(evidence=fit.evidence / len(fit.states))
+    whole = assemble(dynamics.replace(Sigma=noise), fit.decoders, fit.trials, fit.states)
+    return replace(whole, evidence=fit.evidence / len(fit.states))
 
 
-def _present(survey: Survey, size: int) -> list[np.ndarray]:
+def _present(data: TrainingData, size: int) -> list[np.ndarray]:
     """The channels themselves as states (T, `size`), if there are just enough. Delays would blur quick wiggles."""
-    states = principal_components(survey.columns, size + 1)[0]
+    states = principal_components(data.columns, size + 1)[0]
     return [states] if states.shape[1] == size > 1 else []
 
 
-def hinge_estimate(
+def gauss_newton_fit(
     decoders: dict[str, Decoder],
     trials: Trials,
     states: np.ndarray,
     hinges: Hinges,
     cooled: bool,
     rng: np.random.Generator,
-) -> Estimate:
+) -> FitResult:
     """A Gauss–Newton fit of `hinges` from `states` (T, D)."""
-    fit = HingeFit(decoders, trials, states, hinges, cooled, EM.noise_floor, rng)
+    fit = HingeFit(decoders, trials, states, hinges, cooled, NOISE_FLOOR, rng)
     fit.converge(N_STEPS)
     return _estimate(fit, as_shallow(fit.field, N_PIECES if hinges.width > SHARP else 1))
 
-# %% ../../nbs/internals/33_small.ipynb #f8c5881a
+# %% ../../nbs/internals/33_small.ipynb #7577cf8d
 @dataclass(frozen=True)
-class Small(Recipe):
-    """A field in `size` dimensions, with `n_hidden` sharp hinges or else with rounded ones."""
+class Small(ShallowTrainer):
+    """A field in `n_latent` dimensions, with `n_hidden` sharp hinges or else with rounded ones."""
 
-    n_hidden: int | None = None
-    n_restarts: int = Auto.n_restarts
+    n_restarts: int = N_RESTARTS
 
     kind = "small"
 
@@ -368,62 +371,71 @@ class Small(Recipe):
     def _hinges(self, default: Hinges) -> Hinges:
         return default if self.n_hidden is None else Hinges(self.n_hidden, SHARP, twins=True)
 
-    def fit(self, survey: Survey, rng: np.random.Generator) -> Estimate:
-        survey = survey.take(survey.trials.spread(FIRST_STEPS))
-        signals = find_signals(survey.decoders, survey.trials)
-        openings = [(signals.states(self.size, span), cooled) for cooled, span in OPENINGS[: self.size]]
+    def fit(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> FitResult:
+        data = data._take(data.trials.spread(FIRST_STEPS))
+        signals = data._signals
+        openings = [
+            (signals.states(self.n_latent, span), cooled) for cooled, span in OPENINGS[: self.n_latent]
+        ]
         if signals.numeric.size and signals.labels.size:  # a label's jumps can fold a flat embedding
-            openings.append((signals._replace(labels=signals.labels[:, :0]).states(self.size), False))
+            openings.append((signals._replace(labels=signals.labels[:, :0]).states(self.n_latent), False))
         else:
-            openings += [(states, False) for states in _present(survey, self.size)]
+            openings += [(states, False) for states in _present(data, self.n_latent)]
         fits = [
-            hinge_estimate(survey.decoders, survey.trials, states, self._hinges(FIRST_HINGES), cooled, rng)
+            gauss_newton_fit(data.decoders, data.trials, states, self._hinges(FIRST_HINGES), cooled, rng)
             for states, cooled in openings
         ]
         return max(fits, key=lambda one: one.evidence)
 
-    def final_tasks(self, survey: Survey, first: Estimate, rng: np.random.Generator) -> list[Task]:
-        survey = survey.take(survey.trials.spread(FINAL_STEPS))
-        starts = [smoothed_states(first.model, survey.trials)]
+    def final_tasks(self, data: TrainingData, init: FitResult, rng: np.random.Generator) -> list[Task]:
+        data = data._take(data.trials.spread(FINAL_STEPS))
+        starts = [smoothed_states(init.model, data.trials)]
         with suppress(FloatingPointError, np.linalg.LinAlgError):
-            starts.append(self._fresh_start(survey, rng))
-        affordable = self.n_restarts * FULL_WORK // (len(survey.trials) * self.size**3)
-        n_restarts = max(min(self.n_restarts, max(affordable, N_BLENDED)), 1)
+            starts.append(self._fresh_start(data, rng))
+        affordable = self.n_restarts * FULL_WORK // (len(data.trials) * self.n_latent**3)
+        n_restarts = max(min(self.n_restarts, max(affordable, N_AVERAGED)), 1)
 
-        def restart(number: int, rng: np.random.Generator) -> list[Estimate]:
-            states = principal_components(starts[number % len(starts)], self.size)[0]
-            width = SHARP if survey.driven else FINAL_WIDTHS[number % len(FINAL_WIDTHS)]
+        def restart(number: int, rng: np.random.Generator) -> list[FitResult]:
+            states = principal_components(starts[number % len(starts)], self.n_latent)[0]
+            width = SHARP if data.driven else FINAL_WIDTHS[number % len(FINAL_WIDTHS)]
             hinges = self._hinges(Hinges(N_FINAL_HINGES, width, twins=True))
             return [
-                hinge_estimate(survey.decoders, survey.trials, states, hinges, cooled=number % 4 < 2, rng=rng)
+                gauss_newton_fit(data.decoders, data.trials, states, hinges, cooled=number % 4 < 2, rng=rng)
             ]
 
         return [partial(restart, *pair) for pair in enumerate(rng.spawn(n_restarts))]
 
-    def _fresh_start(self, survey: Survey, rng: np.random.Generator) -> np.ndarray:
+    def _fresh_start(self, data: TrainingData, rng: np.random.Generator) -> np.ndarray:
         """States (T, D) from a new quick fit to all the data."""
-        fresh = self.fit(survey, rng)
+        fresh = self.fit(data, rng)
         return (
             fresh.states
-            if len(fresh.trials) == len(survey.trials)
-            else smoothed_states(fresh.model, survey.trials)
+            if len(fresh.trials) == len(data.trials)
+            else smoothed_states(fresh.model, data.trials)
         )
 
-    def n_blended(self, survey: Survey) -> int:
+    def n_averaged(self, data: TrainingData) -> int:
         if self.n_hidden is not None:
             return 1
-        return max(self.n_restarts, 1) if survey.driven else N_BLENDED  # sharp hinges are cheap
+        return max(self.n_restarts, 1) if data.driven else N_AVERAGED  # sharp hinges are cheap
 
-# %% ../../nbs/internals/33_small.ipynb #cf69db2b
+# %% ../../nbs/internals/33_small.ipynb #d7816268
 LEVEL = 0.002  # nats a step; a quick fit stops once two Newton steps gain less
 N_COPIES = 24  # posterior draws, each of which is distilled
 DRAW_SCALE = 0.7  # of the posterior's width at most, so that the draws keep near its peak
-DRAW_DOUBT = 0.3  # for a whole width
+DRAW_PENALTY = 0.3  # for a whole width
 QUICK_TRUSTED = 0.5  # the distance from the data up to which a quick fit's copy follows the polynomial
-TRUSTED_DOUBTS = ((2.0, 0.0), (0.5, 0.5), (2.0, 0.0), (0.25, 0.8))  # the same for the final copies, in turn
+TRUSTED_PENALTIES = (
+    (2.0, 0.0),
+    (0.5, 0.5),
+    (2.0, 0.0),
+    (0.25, 0.8),
+)  # the same for the final copies, in turn
 
 
-def copies(fit: FlowFit, scales: np.ndarray, trusted: np.ndarray, rng: np.random.Generator) -> list[Estimate]:
+def copies(
+    fit: FlowFit, scales: np.ndarray, trusted: np.ndarray, rng: np.random.Generator
+) -> list[FitResult]:
     """Shallow copies of posterior draws of these `scales`, each up to its `trusted` distance."""
     root = np.linalg.cholesky(fit.curvature)
     draws = np.linalg.solve(root.T, scales * rng.standard_normal((len(root), len(scales))))
@@ -437,28 +449,28 @@ def copies(fit: FlowFit, scales: np.ndarray, trusted: np.ndarray, rng: np.random
     return [_estimate(fit, dynamics, lost.T @ lost / len(lost)) for dynamics in maps]
 
 
-def variants(fit: FlowFit, count: int, rng: np.random.Generator) -> list[Estimate]:
+def variants(fit: FlowFit, count: int, rng: np.random.Generator) -> list[FitResult]:
     """`count` copies of a `fit`, each with its doubt."""
     scales = np.linspace(0, DRAW_SCALE, count)
-    trusted, doubts = np.resize(TRUSTED_DOUBTS, (count, 2)).T
+    trusted, penalties = np.resize(TRUSTED_PENALTIES, (count, 2)).T
     found = copies(fit, scales, trusted, rng)
-    return [one._replace(doubt=doubt) for one, doubt in zip(found, doubts + DRAW_DOUBT * scales)]
+    return [replace(one, penalty=penalty) for one, penalty in zip(found, penalties + DRAW_PENALTY * scales)]
 
 
-def first_flow(survey: Survey, states: np.ndarray) -> FlowFit:
-    rule = EULER if survey.time_scale == 1 else RUNGE_KUTTA
-    return FlowFit(survey.decoders, survey.trials, states, rule, EM.noise_floor)
+def first_flow(data: TrainingData, states: np.ndarray) -> FlowFit:
+    rule = EULER if data.time_scale == 1 else RUNGE_KUTTA
+    return FlowFit(data.decoders, data.trials, states, rule, NOISE_FLOOR)
 
 
-def smooth_signals(survey: Survey) -> Signals:
+def smooth_signals(data: TrainingData) -> Signals:
     """Those without the labels, whose jumps no polynomial follows, unless there are no others."""
-    signals = find_signals(survey.decoders, survey.trials)
+    signals = data._signals
     return signals._replace(labels=signals.labels[:, :0]) if signals.numeric.size else signals
 
-# %% ../../nbs/internals/33_small.ipynb #142214de
+# %% ../../nbs/internals/33_small.ipynb #8f6a6d8c
 @dataclass(frozen=True)
-class Polynomial(Recipe):
-    """A polynomial flow in `size` dimensions, distilled into hinges. If it is `sure` to fit, one opening will do."""
+class Polynomial(ShallowTrainer):
+    """A polynomial flow in `n_latent` dimensions, distilled into hinges. If it is `sure` to fit, one opening will do."""
 
     sure: bool = False
 
@@ -467,39 +479,122 @@ class Polynomial(Recipe):
     def __str__(self) -> str:
         return "polynomial"
 
-    def _best_flow(self, survey: Survey, starts: list[np.ndarray], tolerance: float = 0.0) -> FlowFit:
+    def _best_flow(self, data: TrainingData, starts: list[np.ndarray], tolerance: float = 0.0) -> FlowFit:
         def converged(states: np.ndarray) -> FlowFit:
-            fit = first_flow(survey, states)
+            fit = first_flow(data, states)
             fit.converge(N_STEPS, tolerance)
             return fit
 
-        fits = [fit for fit in attempt_all([partial(converged, one) for one in starts], n_jobs=1) if fit]
+        fits = [fit for fit in attempt_all([partial(converged, one) for one in starts]) if fit]
         if not fits:
             raise FloatingPointError("No polynomial could be fitted.")
         return max(fits, key=lambda one: one.evidence)
 
-    def _openings(self, survey: Survey, rng: np.random.Generator) -> list[np.ndarray]:
-        signals = smooth_signals(survey)
+    def _openings(self, data: TrainingData, rng: np.random.Generator) -> list[np.ndarray]:
+        signals = smooth_signals(data)
         if self.sure:
-            return [signals.states(self.size)]
-        cleaned = hinge_estimate(
-            survey.decoders, survey.trials, signals.states(self.size, 1.0), FIRST_HINGES, True, rng
+            return [signals.states(self.n_latent)]
+        cleaned = gauss_newton_fit(
+            data.decoders, data.trials, signals.states(self.n_latent, 1.0), FIRST_HINGES, True, rng
         ).states
-        return [signals.states(self.size), cleaned, *_present(survey, self.size)]
+        return [signals.states(self.n_latent), cleaned, *_present(data, self.n_latent)]
 
-    def fit(self, survey: Survey, rng: np.random.Generator) -> Estimate:
-        survey = survey.take(survey.trials.spread(FIRST_STEPS))
-        fit = self._best_flow(survey, self._openings(survey, rng), LEVEL)
+    def fit(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> FitResult:
+        data = data._take(data.trials.spread(FIRST_STEPS))
+        fit = self._best_flow(data, self._openings(data, rng), LEVEL)
         return copies(fit, np.zeros(1), np.array([QUICK_TRUSTED]), rng)[0]
 
-    def final_tasks(self, survey: Survey, first: Estimate, rng: np.random.Generator) -> list[Task]:
-        survey = survey.take(survey.trials.spread(FINAL_STEPS))
+    def final_tasks(self, data: TrainingData, init: FitResult, rng: np.random.Generator) -> list[Task]:
+        data = data._take(data.trials.spread(FINAL_STEPS))
 
         (rng,) = rng.spawn(1)  # the caller's stream must not depend on where the task runs
 
-        def final() -> list[Estimate]:
-            known = principal_components(smoothed_states(first.model, survey.trials), self.size)[0]
-            fit = self._best_flow(survey, [known, *self._openings(survey, rng)])
+        def final() -> list[FitResult]:
+            known = principal_components(smoothed_states(init.model, data.trials), self.n_latent)[0]
+            fit = self._best_flow(data, [known, *self._openings(data, rng)])
             return variants(fit, N_COPIES, rng)
 
         return [final]
+
+# %% ../../nbs/internals/33_small.ipynb #acf6784f
+MEMORY = 0.05  # of the residuals, which is too little to predict from
+CHANCE = 3  # standard errors
+
+
+def residual_moments(fit: FlowFit, data: TrainingData) -> tuple[float, float]:
+    """The residuals' mean square, and the largest mean product of neighbours in any channel."""
+    parts = []
+    for name in data._leading:
+        decoder = exposed(fit.decoders, fit.trials)[name]
+        slope, curvature = decoder.slopes(fit.trials.values[name], decoder.predictors(fit.states))
+        parts.append(slope / np.sqrt(np.where(curvature > 0, curvature, np.nan)))
+    residuals = np.hstack(parts)
+    products = (residuals[1:] * residuals[:-1])[~fit.trials.first[1:]]
+    return float(observed_mean(residuals**2).mean()), float(observed_mean(products).max())
+
+
+def leaves_white_noise(fit: FlowFit, data: TrainingData) -> bool:
+    return residual_moments(fit, data)[1] < MEMORY + CHANCE / np.sqrt(len(fit.states))
+
+# %% ../../nbs/internals/33_small.ipynb #929e2839
+DETERMINISTIC = 0.002  # of the states' variance in one time scale; filtered noise needs several times that
+NONLINEAR = 0.03  # of the signal's variance; sums of sines nearly always leave less
+N_LAGS = 6
+
+
+def is_deterministic(fit: FlowFit, data: TrainingData) -> bool:
+    return fit.noise * data.time_scale < DETERMINISTIC
+
+
+def is_nonlinear(fit: FlowFit, data: TrainingData) -> bool:
+    """Whether a regression on its past fails to predict the noise-free signal, a horizon ahead."""
+    trials = fit.trials
+    horizon = min(data.horizon, max(fit.trials.lengths) // 4)
+    decoders = [fit.decoders[name] for name in data._leading]
+    clean = np.hstack([one.predictors(fit.states) / one.units() for one in decoders])
+    signal = np.multiply(*principal_components(clean, fit.states.shape[1]))
+    now = np.flatnonzero((trials.position >= horizon) & (trials.remaining >= horizon))
+    past = delayed(signal, trials, -np.linspace(0, horizon, N_LAGS).astype(int))[now]
+    past = np.c_[past, np.ones(len(now))]
+    future = signal[now + horizon]
+    misses = past @ np.linalg.lstsq(past, future, rcond=None)[0] - future
+    return bool(np.mean(misses**2) > NONLINEAR * np.mean(signal**2))
+
+# %% ../../nbs/internals/33_small.ipynb #b3f1fa71
+FEWEST_STEPS = 200  # with fewer, the test for memory has little power
+POLYNOMIAL_SIZES = range(2, 7)
+ALWAYS_TRIED = 4
+REAL_NOISE = 0.7  # of what the fit assumes; cleaner data have detail that a wide model may resolve
+FIRST_LOOK = 3  # Newton steps
+PLAIN_MEMORY = 0.5  # of the residuals after those, which more steps will not mend
+
+
+def _rung(data: TrainingData, states: np.ndarray, may_give_up: bool, noisy: bool = False) -> FlowFit:
+    fit = first_flow(data, states)
+    for _ in range(FIRST_LOOK):
+        fit.improve()
+    square, memory = residual_moments(fit, data)
+    if not (may_give_up and memory > PLAIN_MEMORY * (min(square, 1) if noisy else 1)):
+        fit.converge(N_STEPS, LEVEL)
+    return fit
+
+
+def find_polynomial(data: TrainingData, n_hidden: int | None = None, noisy: bool = True) -> FlowFit | None:
+    """The smallest polynomial that leaves nothing but white noise, if there is one and `n_hidden` is left open.
+
+    If it must be `noisy`, data that are cleaner than the fit's least noise do not count.
+    """
+    if data.driven or n_hidden is not None or len(data.trials) < FEWEST_STEPS:
+        return None
+    data = data._take(data.trials.spread(FIRST_STEPS))
+    signals = smooth_signals(data)
+    for dimension in POLYNOMIAL_SIZES:
+        task = partial(_rung, data, signals.states(dimension), dimension != ALWAYS_TRIED, noisy)
+        fit = attempt(task)
+        deterministic = fit is not None and is_deterministic(fit, data)
+        if fit is not None and deterministic and leaves_white_noise(fit, data):
+            too_clean = noisy and residual_moments(fit, data)[0] < REAL_NOISE
+            return fit if is_nonlinear(fit, data) and not too_clean else None
+        if dimension == ALWAYS_TRIED and not deterministic:
+            break
+    return None

@@ -5,14 +5,15 @@
 # %% auto #0
 __all__ = ['WIDE_VARIANCE', 'N_STRETCHES', 'HIDDEN_SHARE', 'WILD_GRADIENT', 'RISE', 'BETAS', 'LAST_RATE', 'LONGEST_GRADIENT',
            'LONGEST_ROUND', 'N_AVERAGED', 'FEWEST_ROUNDS', 'TRANSITION_RIDGE', 'SEARCH_SHARE', 'N_ROUNDS', 'MODEL_RATE',
-           'CLEARLY_BETTER', 'Readout', 'Generator', 'torch_session', 'Trainer', 'weights_of', 'encode', 'encode_alone',
-           'Descent', 'rounds_of', 'fit_paper_vi', 'paper_updates', 'fit_vi', 'with_encoder']
+           'CLEARLY_BETTER', 'Readout', 'Generator', 'torch_session', 'Objective', 'weights_of', 'encode',
+           'encode_alone', 'Descent', 'rounds_of', 'paper_vi', 'vi_after_search']
 
-# %% ../../nbs/18_vi.ipynb #c6cf8f01
+# %% ../../nbs/18_vi.ipynb #429d0a40
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -22,11 +23,16 @@ from .._data.trials import Trials
 from .._inference.encoder import Encoder, LogLikelihood, encoded_states, raw_blocks, restored
 from .._inference.smoother import Beliefs, StateSpaceModel, diffuse_prior
 from .._linalg.kernels import Shared
-from .em import Fit, Iteration, Size, random_model
-from .search import SEARCH_STEPS, fit_em, prepare_search
+from .em import WARM_SHARE, n_units, random_model
+from .embedding import TrainingData
+from .linear import LinearPLRNN
+from .search import EM, SEARCH_STEPS, chosen_trainer, free_run_mismatch
+from .trainer import FitResult, checkpoint, share_of_work
 from ..decoders._decoder import Decoder
 from ..dynamics._plrnn import PLRNN
-from ..settings import VI, PaperVI
+
+if TYPE_CHECKING:
+    from mmplrnn.settings import VI, PaperVI
 
 # %% ../../nbs/18_vi.ipynb #5b6f1908
 def _parameter(value: np.ndarray) -> nn.Parameter:
@@ -58,7 +64,7 @@ class Readout(nn.Module):
         decoder.offset = self.predictors(torch.zeros_like(self.centre)).numpy()
         return decoder
 
-# %% ../../nbs/18_vi.ipynb #02554d31
+# %% ../../nbs/18_vi.ipynb #4d5a2913
 WIDE_VARIANCE = 10.0  # of a window's first state, which may lie anywhere among the states
 
 
@@ -86,7 +92,7 @@ class Generator(nn.Module):
         )
 
     def log_joint(self, states: torch.Tensor, trials: Trials, true_start: np.ndarray) -> torch.Tensor:
-        """log p(y, z) without the powers of 2π in p(z). `true_start` (T,) marks where a whole trial starts."""
+        """log p(y, z) without the powers of 2π in p(z). `true_start` (T,) scores where a whole trial starts."""
         first = torch.from_numpy(trials.first)[:, None]
         drive = torch.from_numpy(trials.inputs) @ self.F.T
         wide = first & ~torch.from_numpy(true_start & (self.prior is None))[:, None]
@@ -129,8 +135,8 @@ def torch_session() -> Iterator[None]:
         finally:
             torch.set_num_threads(n_threads)
 
-# %% ../../nbs/18_vi.ipynb #818e7d44
-class Trainer:
+# %% ../../nbs/18_vi.ipynb #3289a9a8
+class Objective:
     """A generator, its encoder and the data."""
 
     def __init__(
@@ -165,9 +171,9 @@ class Trainer:
         entropy = (states.numel() - log_det) / 2
         return (log_joint + entropy) / len(steps)
 
-    def train(self, optimiser: torch.optim.Optimizer, n_iter: int, stage: str) -> list[Iteration]:
+    def train(self, optimiser: torch.optim.Optimizer, n_iter: int, stage: str) -> list[dict]:
         """Take `n_iter` steps, and return their rows of history."""
-        rows: list[Iteration] = []
+        rows: list[dict] = []
         parameters = [part for group in optimiser.param_groups for part in group["params"]]
         for _ in range(n_iter):
             optimiser.zero_grad()
@@ -228,13 +234,13 @@ class Descent:
             self.adam.step()
         return finite
 
-# %% ../../nbs/18_vi.ipynb #69ed7138
+# %% ../../nbs/18_vi.ipynb #e3feef89
 LONGEST_ROUND = 1000  # updates between two looks at the ELBO
 N_AVERAGED = 4000  # updates; the mean of fewer is too noisy to show a slow rise
 FEWEST_ROUNDS = 20  # so that progress shows, and an interrupted fit has something to keep
 
 
-def _recent_gain(history: list[Iteration]) -> float:
+def _recent_gain(history: list[dict]) -> float:
     if len(history) < 2 * N_AVERAGED:
         return np.inf
     before, after = np.reshape([row["elbo"] for row in history[-2 * N_AVERAGED :]], (2, -1)).mean(1)
@@ -245,59 +251,37 @@ def rounds_of(n_iter: int, n_rounds: int) -> list[int]:
     """`n_iter` split as evenly as can be."""
     return [len(part) for part in np.array_split(np.arange(n_iter), min(n_rounds, n_iter))]
 
-
-def fit_paper_vi(
-    decoders: dict[str, Decoder],
-    trials: Trials,
-    size: Size,
-    settings: PaperVI,
-    rng: np.random.Generator,
-    n_jobs: int = 1,
-) -> Iterator[Fit]:
-    """The paper's schedule, yielding the latest fit."""
-    seed = int(rng.integers(2**31))
-    yield from paper_updates(
-        random_model(decoders, trials, size.n_units, rng), None, trials, settings, rng, seed
-    )
-
-# %% ../../nbs/18_vi.ipynb #de364b60
-def paper_updates(
-    start: StateSpaceModel,
-    encoder: dict[str, np.ndarray] | None,
-    trials: Trials,
-    settings: PaperVI,
-    rng: np.random.Generator,
-    seed: int,
-) -> Iterator[Fit]:
-    """Adam from a `start` and the weights of an `encoder`, or of a new one with this `seed`."""
-    history: list[Iteration] = []
+# %% ../../nbs/18_vi.ipynb #06bb8aac
+def paper_vi(
+    settings: "PaperVI", data: TrainingData, rng: np.random.Generator, init: FitResult | None
+) -> FitResult:
+    """Adam from a random start, or a share of the updates from `init`."""
+    trials, history, n_updates = data.trials, [], settings.n_iter
+    if init:
+        seed, start, n_updates = 0, replace(init.model, prior=None), max(n_updates // WARM_SHARE, 1)
+    else:
+        seed, start = int(rng.integers(2**31)), random_model(data, n_units(settings, data), rng)
     with torch_session():
-        trainer = Trainer(start, trials, np.zeros(start.dynamics.n_latent), settings.n_window, rng, seed)
-        if encoder is not None:
-            trainer.encoder.load_state_dict({name: torch.tensor(value) for name, value in encoder.items()})
-        optimiser = torch.optim.Adam(
-            [*trainer.generator.parameters(), *trainer.encoder.parameters()],
-            settings.learning_rate,
-            fused=True,
-        )
-        rounds = rounds_of(settings.n_iter, max(FEWEST_ROUNDS, settings.n_iter // LONGEST_ROUND))
-        for number, n_iter in enumerate(rounds, 1):
-            history += trainer.train(optimiser, n_iter, "vi")
-            model = trainer.generator.export()
-            beliefs = trainer.encoder.beliefs(trainer.blocks, trials.first)
-            model.prior = diffuse_prior(beliefs.mean, beliefs.variance.mean(0))
-            level = settings.tolerance is not None and _recent_gain(history) < settings.tolerance
-            yield Fit(
-                model,
-                beliefs.mean,
-                1 if level else number / len(rounds),
-                history,
-                encoder=weights_of(trainer.encoder),
+        objective = Objective(start, trials, np.zeros(start.dynamics.n_latent), settings.n_window, rng, seed)
+        if init and init.encoder:
+            objective.encoder.load_state_dict(
+                {name: torch.tensor(value) for name, value in init.encoder.items()}
             )
-            if level:
-                return
+        parameters = [*objective.generator.parameters(), *objective.encoder.parameters()]
+        optimiser = torch.optim.Adam(parameters, settings.learning_rate, fused=True)
+        rounds = rounds_of(n_updates, max(FEWEST_ROUNDS, n_updates // LONGEST_ROUND))
+        for number, n_iter in enumerate(rounds, 1):
+            history += objective.train(optimiser, n_iter, "vi")
+            beliefs = objective.encoder.beliefs(objective.blocks, trials.first)
+            prior = diffuse_prior(beliefs.mean, beliefs.variance.mean(0))
+            model = replace(objective.generator.export(), prior=prior)
+            fit = FitResult(model, beliefs.mean, history=history, encoder=weights_of(objective.encoder))
+            checkpoint(fit, number / len(rounds))
+            if settings.tolerance is not None and _recent_gain(history) < settings.tolerance:
+                break
+    return fit
 
-# %% ../../nbs/18_vi.ipynb #3d36e0a6
+# %% ../../nbs/18_vi.ipynb #030b17d5
 TRANSITION_RIDGE = 1e-2  # for each step; the units are nearly collinear
 SEARCH_SHARE = 0.6  # of the work, for the progress bar
 N_ROUNDS = 12  # each of the later half ends with a free run, which is not cheap
@@ -305,7 +289,7 @@ MODEL_RATE = 1e-3  # of the encoder's; an attractor is far more fragile than a p
 CLEARLY_BETTER = 0.02  # of mismatch; a smaller gain may be the luck of one run
 
 
-def _warm_trainer(start: Fit, trials: Trials, n_window: int, rng: np.random.Generator) -> Trainer:
+def _warm_objective(start: FitResult, trials: Trials, n_window: int, rng: np.random.Generator) -> Objective:
     centre = start.states.mean(0)
     now = np.flatnonzero(~trials.first)
     scale = np.sqrt(start.states.var(0) + start.model.dynamics.Sigma)
@@ -315,74 +299,48 @@ def _warm_trainer(start: Fit, trials: Trials, n_window: int, rng: np.random.Gene
     ).T
     noise = np.mean((after - before @ transition.T) ** 2, axis=0) + start.model.dynamics.Sigma / scale**2
     loose = replace(start.model, dynamics=start.model.dynamics.replace(Sigma=noise * scale**2))
-    trainer = Trainer(loose, trials, centre, n_window, rng, seed=int(rng.integers(2**31)))
+    objective = Objective(loose, trials, centre, n_window, rng, seed=int(rng.integers(2**31)))
     values = {"centre": centre, "scale": scale, "transition": transition, "step_root": np.diag(noise**-0.5)}
-    trainer.encoder.load_state_dict(
+    objective.encoder.load_state_dict(
         {name: torch.tensor(value) for name, value in values.items()}, strict=False
     )
-    return trainer
+    return objective
 
-
-def fit_vi(
-    decoders: dict[str, Decoder],
-    trials: Trials,
-    size: Size,
-    settings: VI,
-    rng: np.random.Generator,
-    n_jobs: int = 1,
-) -> Iterator[Fit]:
-    """Our schedule, yielding the best fit so far."""
-    assert settings.search is not None
-    fits = fit_em(decoders, trials, size, settings.search, rng, n_jobs)
-    yield from with_encoder(fits, decoders, trials, size, settings, rng)
-
-# %% ../../nbs/18_vi.ipynb #5c5958c3
-def with_encoder(
-    fits: Iterator[Fit],
-    decoders: dict[str, Decoder],
-    trials: Trials,
-    size: Size,
-    settings: VI,
-    rng: np.random.Generator,
-) -> Iterator[Fit]:
-    """The `fits` of a search, and then the last of them with an encoder."""
-    assert settings.search is not None
-    best = None
-    for best in fits:
-        yield replace(best, done=SEARCH_SHARE * best.done)
-    if best is None:
-        return
-    search = prepare_search(decoders, trials, size.n_units, settings.search)
-    steps = trials.spread(SEARCH_STEPS)
+# %% ../../nbs/18_vi.ipynb #1d7edce1
+def vi_after_search(
+    settings: "VI", search: EM, data: TrainingData, rng: np.random.Generator, init: FitResult | None
+) -> FitResult:
+    """The result of the `search`, with an encoder. After `init`, a new encoder is trained briefly."""
+    with share_of_work(0, SEARCH_SHARE):
+        best = search.fit(data, rng, init and replace(init, encoder=None))
+    sample, steps = data._sample(SEARCH_STEPS), data.trials.spread(SEARCH_STEPS)
     history = list(best.history)
-    least = search.free_run(best.model, best.states[steps]).mismatch
-    rate = settings.learning_rate
-    held = settings.search.fixed or any(row["chosen"] and row["start"] == "broad" for row in best.candidates)
-    with torch_session():
-        trainer = _warm_trainer(best, trials, settings.n_window, rng)
+    least = free_run_mismatch(best.model, best.states[steps], sample)
+    rate, n_updates = (
+        settings.learning_rate,
+        max(settings.n_iter // WARM_SHARE, 1) if init else settings.n_iter,
+    )
+    held = search.fixed or isinstance(chosen_trainer(best), LinearPLRNN)
+    with torch_session(), share_of_work(SEARCH_SHARE, 1):
+        objective = _warm_objective(best, data.trials, settings.n_window, rng)
         groups: list[dict] = [
-            {"params": list(trainer.encoder.parameters())},
-            {"params": list(trainer.generator.parameters()), "lr": 0.0},
+            {"params": list(objective.encoder.parameters())},
+            {"params": list(objective.generator.parameters()), "lr": 0.0},
         ]
         optimiser = torch.optim.Adam(groups, rate, foreach=True)
-        for number, n_iter in enumerate(rounds := rounds_of(settings.n_iter, N_ROUNDS), 1):
+        for number, n_iter in enumerate(rounds := rounds_of(n_updates, N_ROUNDS), 1):
             joint = number > len(rounds) // 2 and not held
             optimiser.param_groups[1]["lr"] = MODEL_RATE * rate * joint
-            history += trainer.train(optimiser, n_iter, "vi" if joint else "encoder")
-            model = trainer.generator.export()
+            history += objective.train(optimiser, n_iter, "vi" if joint else "encoder")
+            model = objective.generator.export()
             model.dynamics.Sigma = best.model.dynamics.Sigma
             if (
                 joint
-                and (new := search.free_run(model, best.states[steps]).mismatch) < least - CLEARLY_BETTER
+                and (new := free_run_mismatch(model, best.states[steps], sample)) < least - CLEARLY_BETTER
             ):
-                table = [row | {"chosen": False} for row in best.candidates] + [
-                    {"start": "vi", "mismatch": new, "chosen": True}
-                ]
-                best = replace(best, model=model, candidates=table)
-                least = new
-            yield replace(
-                best,
-                done=SEARCH_SHARE + (1 - SEARCH_SHARE) * number / len(rounds),
-                history=history,
-                encoder=weights_of(trainer.encoder),
-            )
+                table = [row | {"chosen": False} for row in best.candidates]
+                table.append({"trainer": "variational inference", "mismatch": new, "chosen": True})
+                best, least = replace(best, model=model, candidates=table), new
+            best = replace(best, history=history, encoder=weights_of(objective.encoder))
+            checkpoint(best, number / len(rounds))
+    return best

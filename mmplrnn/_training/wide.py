@@ -4,12 +4,12 @@
 
 # %% auto #0
 __all__ = ['REACH', 'TILE', 'MOST_SUMS', 'N_WINDOWS', 'N_DRAWN', 'WARM_UP', 'MOMENTUM', 'MEMORY', 'KNEE', 'JITTER',
-           'JITTER_SPREAD', 'FIRST_ERROR', 'WINDOW', 'MOST_LAGS', 'MOST_CHANNELS', 'AUTONOMOUS', 'DRIVEN',
-           'FIRST_SHARE', 'FEW_HINGES', 'MANY_HINGES', 'LONG', 'N_MEMBERS', 'N_BLENDED', 'N_BRANCHES', 'BRANCH_SHARE',
-           'BRANCH_FORCING', 'N_REFINEMENTS', 'ForcedRun', 'Teacher', 'Schedule', 'train', 'Lesson', 'delay_lesson',
-           'first_field', 'Wide']
+           'JITTER_SPREAD', 'FIRST_ERROR', 'WINDOW', 'MOST_LAGS', 'MOST_CHANNELS', 'AUTONOMOUS', 'DRIVEN', 'N_UPDATES',
+           'FIRST_SHARE', 'FEW_HINGES', 'MANY_HINGES', 'LONG', 'N_MEMBERS', 'N_AVERAGED', 'N_BRANCHES', 'BRANCH_SHARE',
+           'BRANCH_FORCING', 'N_REFINEMENTS', 'FURTHER_RATE', 'FURTHER_FORCINGS', 'ForcedRun', 'Teacher', 'Schedule',
+           'train', 'TeacherSignal', 'delay_signal', 'first_field', 'Wide', 'trained_further']
 
-# %% ../../nbs/27_teacher_forcing.ipynb #159e91ad
+# %% ../../nbs/27_teacher_forcing.ipynb #994905ca
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -21,11 +21,10 @@ import numpy as np
 from .._data.trials import Trials
 from .._linalg.kernels import aligned_zeros, lean_kernel
 from .._linalg.unrolling import N_LANES, if_above, in_lanes, steps, summed
-from .embedding import Survey, delayed, principal_components
-from .field import Field, as_shallow
+from .embedding import TrainingData, delayed, principal_components
+from .field import Field, as_field, as_shallow
 from mmplrnn._training.refinement import (
-    Estimate,
-    Recipe,
+    ShallowTrainer,
     Task,
     assemble,
     refine,
@@ -34,8 +33,8 @@ from mmplrnn._training.refinement import (
     smoothed_states,
     with_residual_noise,
 )
-from ..dynamics._shallow import ShallowPLRNN, align
-from ..settings import Auto
+from .trainer import FitResult
+from ..dynamics._shallow import ShallowPLRNN, align, unfenced
 
 # %% ../../nbs/27_teacher_forcing.ipynb #ee51992e
 REACH = 30  # standard deviations; a run that strays further is held there
@@ -329,13 +328,13 @@ def train(
             _drop_feedback(Field(outer, inner, width=0))
     return Field(outer.astype(float), inner.astype(float), width=0)
 
-# %% ../../nbs/27_teacher_forcing.ipynb #065de79e
+# %% ../../nbs/27_teacher_forcing.ipynb #95995674
 WINDOW = 50  # steps; the last forcing remembers about twenty
 MOST_LAGS = 32
 MOST_CHANNELS = 16  # principal components that are delayed
 
 
-class Lesson(NamedTuple):
+class TeacherSignal(NamedTuple):
     """Whitened `states` (T, D) on the `trials`, their `spread` (D,) before that, and the steps that lack a past."""
 
     trials: Trials
@@ -352,19 +351,19 @@ class Lesson(NamedTuple):
         return Teacher(self.states, trials.inputs, weights, length), origins
 
 
-def delay_lesson(survey: Survey, size: int, span: int) -> Lesson:
+def delay_signal(data: TrainingData, size: int, span: int) -> TeacherSignal:
     """The principal components of the data and inputs over the last `span` steps."""
-    channels = np.multiply(*principal_components(survey.columns, max(MOST_CHANNELS, size)))
+    channels = np.multiply(*principal_components(data.columns, max(MOST_CHANNELS, size)))
     lags = np.unique(np.linspace(0, span - 1, MOST_LAGS).round().astype(int))
-    past = delayed(np.c_[channels, survey.trials.inputs], survey.trials, -lags)
-    return Lesson(survey.trials, *principal_components(past, size), n_skipped=span - 1)
+    past = delayed(np.c_[channels, data.trials.inputs], data.trials, -lags)
+    return TeacherSignal(data.trials, *principal_components(past, size), n_skipped=span - 1)
 
 
-def first_field(lesson: Lesson, n_hinges: int, rng: np.random.Generator) -> Field:
+def first_field(signal: TeacherSignal, n_hinges: int, rng: np.random.Generator) -> Field:
     """The best linear map, and silent hinges whose planes pass through random states."""
-    states = lesson.states
-    now = np.flatnonzero(lesson.trials.position > lesson.n_skipped)
-    linear = regress_map(states[now - 1], lesson.trials.inputs[now], states[now])
+    states = signal.states
+    now = np.flatnonzero(signal.trials.position > signal.n_skipped)
+    linear = regress_map(states[now - 1], signal.trials.inputs[now], states[now])
     size = states.shape[1]
     normals = rng.standard_normal((n_hinges, size))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
@@ -372,16 +371,17 @@ def first_field(lesson: Lesson, n_hinges: int, rng: np.random.Generator) -> Fiel
     outer = np.c_[np.zeros((size, n_hinges)), linear.A - np.eye(size), linear.h, linear.F]
     return Field(outer, np.c_[normals, thresholds], width=0)
 
-# %% ../../nbs/27_teacher_forcing.ipynb #0b36099b
+# %% ../../nbs/27_teacher_forcing.ipynb #d9c12ef7
 # Less forcing lets chaos blur the gradient, unless inputs already hold the run near the data.
 AUTONOMOUS = Schedule(0, forcing=(0.3, 0.05), rates=(0.015, 0.01))
 DRIVEN = Schedule(0, forcing=(0.1, 0.01), rates=(0.003, 0.003))
+N_UPDATES = 30_000  # in the final round
 FIRST_SHARE = 8  # a quick fit makes one in so many of the updates
 FEW_HINGES = 64
 MANY_HINGES = 256
 LONG = 8000  # steps, from which large fields beat a blend of smaller ones
 N_MEMBERS = 5
-N_BLENDED = 3
+N_AVERAGED = 3
 N_BRANCHES = 16
 BRANCH_SHARE = 60  # a branch makes one in so many of the updates, and the trunk makes the rest
 BRANCH_FORCING = (0.05, 0.35)  # little teaches the average cycle, and more brings back its irregularity
@@ -389,85 +389,105 @@ N_REFINEMENTS = 5
 
 
 def _trained(
-    lesson: Lesson, n_hinges: int, n_updates: int, n_branches: int, rng: np.random.Generator
+    signal: TeacherSignal, n_hinges: int, n_updates: int, n_branches: int, rng: np.random.Generator
 ) -> list[ShallowPLRNN]:
     """A field trained from scratch, and branches that go on from it under more or less forcing."""
-    schedule = DRIVEN if lesson.trials.inputs.size else AUTONOMOUS
+    schedule = DRIVEN if signal.trials.inputs.size else AUTONOMOUS
     per_branch = n_updates // BRANCH_SHARE
     schedule = schedule._replace(n_updates=max(n_updates - n_branches * per_branch, 1))
-    teacher, origins = lesson.windows()
-    fields = [train(first_field(lesson, n_hinges, rng), teacher, origins, schedule, rng)]
+    teacher, origins = signal.windows()
+    fields = [train(first_field(signal, n_hinges, rng), teacher, origins, schedule, rng)]
     for forcing in np.linspace(*BRANCH_FORCING, n_branches):
         branch = Schedule(per_branch, (forcing, forcing), schedule.rates)
         fields.append(train(fields[0], teacher, origins, branch, rng))
     return [as_shallow(field) for field in fields]
 
-# %% ../../nbs/27_teacher_forcing.ipynb #f48e4845
+# %% ../../nbs/27_teacher_forcing.ipynb #46979019
 @dataclass(frozen=True)
-class Wide(Recipe):
-    """A field trained toward the data of the last `span` steps, or toward the states that the `tutor` infers."""
+class Wide(ShallowTrainer):
+    """A field trained toward the data of the last `span` steps, or toward the states that the `teacher` infers."""
 
     span: int = 1
-    tutor: Recipe | None = None
-    n_hidden: int | None = None
-    n_updates: int = Auto.n_updates
+    teacher: ShallowTrainer | None = None
+    n_updates: int = N_UPDATES
 
     kind = "wide"
 
     def __str__(self) -> str:
-        source = "inferred states" if self.tutor else "the data" if self.span == 1 else f"{self.span} lags"
+        source = "inferred states" if self.teacher else "the data" if self.span == 1 else f"{self.span} lags"
         return f"teacher forcing on {source}"
 
     def _on_delays(
-        self, survey: Survey, n_hinges: int, n_updates: int, n_branches: int, rng: np.random.Generator
-    ) -> list[Estimate]:
-        lesson = delay_lesson(survey, self.size, self.span)
-        trials, states = lesson.trials, lesson.states
-        decoders = regress_decoders(survey.decoders, trials, states)
-        maps = _trained(lesson, n_hinges, n_updates, n_branches, rng)
-        maps = [with_residual_noise(dynamics, trials, states, lesson.n_skipped) for dynamics in maps]
-        missing = np.minimum(np.maximum(lesson.n_skipped - trials.position, 0), trials.remaining)
+        self, data: TrainingData, n_hinges: int, n_updates: int, n_branches: int, rng: np.random.Generator
+    ) -> list[FitResult]:
+        signal = delay_signal(data, self.n_latent, self.span)
+        trials, states = signal.trials, signal.states
+        decoders = regress_decoders(data.decoders, trials, states)
+        maps = _trained(signal, n_hinges, n_updates, n_branches, rng)
+        maps = [with_residual_noise(dynamics, trials, states, signal.n_skipped) for dynamics in maps]
+        missing = np.minimum(np.maximum(signal.n_skipped - trials.position, 0), trials.remaining)
         states = states[np.arange(len(states)) + missing]  # a run must not start from a made-up past
         return [assemble(dynamics, decoders, trials, states) for dynamics in maps]
 
     def _on_states(
-        self, estimate: Estimate, n_hinges: int, n_updates: int, rng: np.random.Generator
-    ) -> list[Estimate]:
-        """Train toward the `estimate`'s states, infer better ones with the result, and train again."""
-        trials, states = estimate.trials, estimate.states
+        self, fit: FitResult, n_hinges: int, n_updates: int, rng: np.random.Generator
+    ) -> list[FitResult]:
+        """Train toward the `fit`'s states, infer better ones with the result, and train again."""
+        trials, states = fit.trials, fit.states
         for _ in range(2):
-            lesson = Lesson(trials, *principal_components(states, self.size))
-            (dynamics,) = _trained(lesson, n_hinges, n_updates // 2, 0, rng)
-            dynamics = align(dynamics, lesson.states, states).replace(Sigma=estimate.model.dynamics.Sigma)
-            estimate = refine(assemble(dynamics, estimate.model.decoders, trials, states), N_REFINEMENTS)
-            states = estimate.states if len(estimate.trials) == len(trials) else states
-        return [estimate]
+            signal = TeacherSignal(trials, *principal_components(states, self.n_latent))
+            (dynamics,) = _trained(signal, n_hinges, n_updates // 2, 0, rng)
+            dynamics = align(dynamics, signal.states, states).replace(Sigma=fit.model.dynamics.Sigma)
+            fit = refine(assemble(dynamics, fit.model.decoders, trials, states), N_REFINEMENTS)
+            states = fit.states if len(fit.trials) == len(trials) else states
+        return [fit]
 
-    def fit(self, survey: Survey, rng: np.random.Generator) -> Estimate:
+    def fit(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> FitResult:
         n_hinges, n_updates = self.n_hidden or FEW_HINGES, self.n_updates // FIRST_SHARE
-        if self.tutor:
-            return self._on_states(self.tutor.fit(survey, rng), n_hinges, n_updates, rng)[0]
+        if self.teacher:
+            return self._on_states(self.teacher.fit(data, rng), n_hinges, n_updates, rng)[0]
         return refine(
-            self._on_delays(survey, n_hinges, n_updates, 0, rng)[0], N_REFINEMENTS, ("weights", "offset")
+            self._on_delays(data, n_hinges, n_updates, 0, rng)[0], N_REFINEMENTS, ("weights", "offset")
         )
 
-    def final_tasks(self, survey: Survey, first: Estimate, rng: np.random.Generator) -> list[Task]:
-        long = len(survey.trials) >= LONG
+    def final_tasks(self, data: TrainingData, init: FitResult, rng: np.random.Generator) -> list[Task]:
+        long = len(data.trials) >= LONG
         n_hinges = self.n_hidden or (MANY_HINGES if long else FEW_HINGES)
-        seeds = rng.spawn(self.n_blended(survey) if long else N_MEMBERS)
+        seeds = rng.spawn(self.n_averaged(data) if long else N_MEMBERS)
         n_updates = self.n_updates // len(seeds)
-        if self.tutor:
-            whole = Estimate(first.model, smoothed_states(first.model, survey.trials), survey.trials)
+        if self.teacher:
+            whole = FitResult(init.model, smoothed_states(init.model, data.trials), data.trials)
             return [partial(self._on_states, whole, n_hinges, n_updates, seed) for seed in seeds]
         return [
-            partial(
-                self._on_delays, survey, n_hinges, n_updates, N_BRANCHES * (long and not survey.driven), seed
-            )
+            partial(self._on_delays, data, n_hinges, n_updates, N_BRANCHES * (long and not data.driven), seed)
             for seed in seeds
         ]
 
-    def n_blended(self, survey: Survey) -> int:
-        short = len(survey.trials) < LONG
-        # With a tutor, each member would need its own E-steps.
-        driven_delays = survey.driven and not self.tutor
-        return N_BLENDED if (short or driven_delays) and self.n_hidden is None else 1
+    def n_averaged(self, data: TrainingData) -> int:
+        short = len(data.trials) < LONG
+        # With a teacher, each member would need its own E-steps.
+        driven_delays = data.driven and not self.teacher
+        return N_AVERAGED if (short or driven_delays) and self.n_hidden is None else 1
+
+# %% ../../nbs/27_teacher_forcing.ipynb #db72be07
+FURTHER_RATE = 0.3  # of the rates from scratch, so that what was learned is not shaken loose
+FURTHER_FORCINGS = (0.05, 0.15, 0.3)  # one variant for each; driven models keep their own
+
+
+def trained_further(first: FitResult, n_updates: int, rng: np.random.Generator) -> list[Task]:
+    """Tasks that each train the `first` model toward its own states, and keep its coordinates."""
+    trials, dynamics = first.trials, first.model.dynamics
+    signal = TeacherSignal(trials, first.states, np.ones(dynamics.n_latent))
+    usual = DRIVEN if trials.inputs.size else AUTONOMOUS
+    rates = (FURTHER_RATE * usual.rates[0], FURTHER_RATE * usual.rates[1])
+
+    def variant(forcing: tuple[float, float], seed: np.random.Generator) -> list[FitResult]:
+        schedule = usual._replace(n_updates=max(n_updates, 1), forcing=forcing, rates=rates)
+        field = train(as_field(unfenced(dynamics)), *signal.windows(), schedule, seed)
+        further = as_shallow(field).replace(Sigma=dynamics.Sigma)
+        return [assemble(further, first.model.decoders, trials, first.states)]
+
+    if not dynamics.n_hidden:
+        return [lambda: [refine(first, 2, ("weights", "offset"))]]
+    forcings = [usual.forcing] if trials.inputs.size else [(one, one) for one in FURTHER_FORCINGS]
+    return [partial(variant, *pair) for pair in zip(forcings, rng.spawn(len(forcings)))]

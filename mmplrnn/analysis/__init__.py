@@ -20,8 +20,9 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from .._data.trials import Trials, suggest
 from .._estimator import MMPLRNN
-from .._inference.prediction import decode
+from .._inference.prediction import decode, with_memory
 from .._linalg.kernels import thin_svd
+from .._posterior import beliefs_of, with_its_memory
 from .._training.embedding import principal_axes
 from .._training.scores import expected, relative_squares, targets
 from .._types import Data, Inputs, Table
@@ -34,6 +35,7 @@ from mmplrnn.analysis._conditions import (
     held,
     input_names,
     step_length,
+    time_step,
 )
 from ._lyapunov import jacobian, kaplan_yorke, largest_lyapunov, lyapunov_spectrum
 from ._orbits import Orbit, Orbits, cycles, fixed_points, orbits, supported
@@ -417,9 +419,10 @@ class Shares(NamedTuple):
 
 # %% ../../nbs/internals/51_analysis.ipynb #e5944325
 def _expected_values(model: MMPLRNN, trials: Trials, states: np.ndarray) -> dict[str, np.ndarray]:
-    course = np.vstack([model._remembered(part) for part in trials.split(states)])
+    course = np.vstack([with_its_memory(model.model_, part) for part in trials.split(states)])
     return {
-        name: expected(one, one.mean(decode(one, course))) for name, one in model._model().decoders.items()
+        name: expected(one, one.mean(decode(one, course)))
+        for name, one in with_memory(model.model_).decoders.items()
     }
 
 
@@ -493,8 +496,8 @@ def explained_shares(
     >>> round(float(analysis.explained_shares(model, data).table["x"].sum()), 1)  # the rest is noise
     0.9
     """
-    trials = model._trials(data, inputs)
-    states = model._beliefs(trials).mean[:, : model.dynamics_.n_latent]
+    trials = model.schema_.trials(data, inputs)
+    states = beliefs_of(model.result_, trials).mean[:, : model.dynamics_.n_latent]
     centre = states.mean(0)
     if not _errors(model, trials, states):
         raise ValueError("No modality varies in these data, so there is nothing to explain.")

@@ -257,7 +257,7 @@ def _from_hull(cloud: np.ndarray, point: np.ndarray) -> float:
 
 def _is_surrounded(model: MMPLRNN, point: np.ndarray) -> bool:
     states = np.vstack([model.states_[:: 1 + len(model.states_) // N_CORNERS], point])
-    decoders = model._for(next(iter(model.groups_), None)).decoders_.values()
+    decoders = model.for_group(next(iter(model.groups_), None)).decoders_.values()
     signals = [one for one in decoders if one.kind == "numbers"] or decoders
     seen = np.hstack([decode(one, states) / one.units() for one in signals])
     return all(_from_hull(view[:-1], view[-1]) < limit for view, limit in zip((seen, states), OUTSIDE))
