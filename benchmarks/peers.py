@@ -41,14 +41,15 @@ def smoothing(n_steps: int = 10_000, size: int = 15) -> None:
     """`infer` of a fitted linear model, beside dynamax's smoother with the same parameters."""
     y = lorenz(n_steps).observed
     model = MMPLRNN({"x": "gaussian"}, size, n_hidden=0, verbose=False, effort="quick").fit({"x": y[:2000]})
-    dynamics, decoder = model.dynamics_, model.decoders_["x"]
+    dynamics, decoder, prior = model.dynamics_, model.decoders_["x"], model.model_.prior
+    assert prior is not None
     ours = partial(model.infer, {"x": y})
     for double in (False, True):
         jax.config.update("jax_enable_x64", double)
         peer = LinearGaussianSSM(size, y.shape[1])
         parts = {
-            "initial_mean": model.model_.prior.mean,
-            "initial_covariance": np.linalg.inv(model.model_.prior.precision),
+            "initial_mean": prior.mean,
+            "initial_covariance": np.linalg.inv(prior.precision),
             "dynamics_weights": dynamics.A,
             "dynamics_bias": dynamics.h,
             "dynamics_covariance": dynamics.Sigma,

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
+from unittest.mock import patch
 
 import numpy as np
 from joblib import Parallel, delayed
@@ -24,7 +25,8 @@ from mmplrnn import MMPLRNN, analysis, metrics
 from mmplrnn._data.trials import Trials
 from mmplrnn._inference.smoother import StateSpaceModel
 from mmplrnn._linalg.kernels import keep_memory_at_hand
-from mmplrnn._training.em import EMState, random_model
+from mmplrnn._schema import training_data
+from mmplrnn._training.em import EMState, PaperMStep, em, random_model
 from mmplrnn.settings import VI
 from mmplrnn.systems import lorenz
 
@@ -62,14 +64,26 @@ def problem(n_steps: int = 1000, size: int = 15, n_channels: int = 3) -> tuple[S
     """A random model, and noisy Lorenz data with all 8 classes."""
     rng, recording = np.random.default_rng(0), lorenz(n_steps)
     signal = recording.clean @ rng.normal(size=(3, n_channels)) + rng.normal(0, 0.3, (n_steps, n_channels))
-    decoders, _, trials = prepare(FAMILIES, {"x": signal, "orthant": np.eye(8)[recording.labels]}, None)
-    return random_model(decoders, trials, size, rng), trials
+    data = training_data(FAMILIES, {"x": signal, "orthant": np.eye(8)[recording.labels]})
+    return random_model(data, size, rng), data.trials
+
+
+def em_step(model: StateSpaceModel, trials: Trials) -> Callable[[], object]:
+    """Each call is the next iteration, from states of zero."""
+    shape = len(trials), model.dynamics.n_latent
+    state = EMState(model, trials, np.zeros(shape), np.ones(shape))
+
+    def step() -> None:
+        nonlocal state
+        state = em(state, PaperMStep())
+
+    return step
 
 
 def iteration(n_steps: int = 1000, size: int = 15, n_channels: int = 3) -> Callable[[], object]:
     """One EM iteration: E-step, M-step and ELBO."""
     keep_memory_at_hand()  # as every fit does
-    return EMState(*problem(n_steps, size, n_channels), np.zeros((n_steps, size)), 1.0).step
+    return em_step(*problem(n_steps, size, n_channels))
 
 
 def default_fit(n_steps: int = 1000, n_latent: int | str = 15, **options: object) -> Callable[[], MMPLRNN]:
@@ -113,11 +127,9 @@ def families() -> None:
         "ordinal": np.digitize(rng.logistic(eta), [-2, -0.7, 0.7, 2]),
     }
 
-    def step(family: str) -> Callable[[], float]:
-        data = {"x": recording.observed, "y": channels[family]}
-        decoders, _, trials = prepare({"x": "gaussian", "y": family}, data, None)
-        model = random_model(decoders, trials, 15, np.random.default_rng(0))
-        return EMState(model, trials, np.zeros((len(trials), 15)), 1.0).step
+    def step(family: str) -> Callable[[], object]:
+        data = training_data({"x": "gaussian", "y": family}, {"x": recording.observed, "y": channels[family]})
+        return em_step(random_model(data, 15, np.random.default_rng(0)), data.trials)
 
     keep_memory_at_hand()
     for family in list(channels)[1:]:
@@ -193,14 +205,14 @@ def live(n_steps: int = 1000) -> None:
 def variational() -> None:
     import torch
 
-    from mmplrnn._training.vi import Trainer
+    from mmplrnn._training.vi import Objective
 
-    def gradient_pass(trainer: Trainer) -> None:
+    def gradient_pass(trainer: Objective) -> None:
         trainer.elbo().backward()
 
     torch.set_num_threads(1)
     for n_steps, size in ((1000, 15), (10_000, 15), (100_000, 15), (1000, 50)):
-        trainer = Trainer(*problem(n_steps, size), np.zeros(size), 1000, np.random.default_rng(0))
+        trainer = Objective(*problem(n_steps, size), np.zeros(size), 1000, np.random.default_rng(0))
         found = cost(partial(gradient_pass, trainer), 25, 3)
         print(f"VI gradient pass over 1,000 steps, (T, M) = {n_steps, size}: {found}")
     print("default VI fit:", cost(default_fit(method="vi"), 1, 0))
@@ -242,17 +254,19 @@ def encoder() -> None:
 
 def training_memory(n_steps: int) -> str:
     """How much a short fit from scratch allocates beyond its data, until its encoder is trained."""
-    from mmplrnn._training.mtf import fit_from_scratch
+    from mmplrnn._training.mtf import Sleep
 
-    decoders, _, trials = prepare(FAMILIES, lorenz(n_steps).data, None)
-    trials.position, trials.remaining  # noqa: B018 (they belong to the data, and are made on first use)
+    data, peaks, sleep = training_data(FAMILIES, lorenz(n_steps).data), [], Sleep.train
+    data.trials.position, data.trials.remaining  # noqa: B018 (they belong to the data, and are made on first use)
+
+    def measured(self: Sleep, n_updates: int, rng: np.random.Generator) -> None:
+        sleep(self, n_updates, rng)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+
     tracemalloc.start()
-    most = 0
-    for fit in fit_from_scratch(
-        decoders, trials, Size(3, 16), VI(search=None, n_iter=20), np.random.default_rng(0)
-    ):
-        most = tracemalloc.get_traced_memory()[1] if fit.done < 1 else most
-    return f"{most / 1e6:.0f} MB of arrays"
+    with patch.object(Sleep, "train", measured):
+        VI(search=None, n_latent=3, n_hidden=16, n_iter=20).fit(data, np.random.default_rng(0))
+    return f"{max(peaks) / 1e6:.0f} MB of arrays"
 
 
 def memory() -> None:

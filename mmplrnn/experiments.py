@@ -20,7 +20,7 @@ from ._types import Scores
 from .analysis import classify, fixed_points, largest_lyapunov
 from .datasets import results_table, write_table
 from .metrics import binned_kl
-from .settings import EM, VI, PaperEM, PaperVI, _Method, _Settings
+from .settings import EM, VI, PaperEM, PaperVI, Trainer, _Method
 from .sweeps import sweep
 
 _FAMILIES = {"x": "gaussian", "orthant": "categorical"} | {
@@ -39,9 +39,9 @@ _MIXES = {
 }
 
 # Settings by name: the steps from the paper's method to our EM, and other forms of each method.
-VARIANTS: dict[str, _Settings] = {
+VARIANTS: dict[str, Trainer] = {
     "smoothed E-step": PaperEM(smoothed=True, n_starts=1),
-    "geometric start": EM(dimension=3, n_sketch_steps=0, n_restarts=0, n_iter=200),
+    "geometric start": EM(dimension=3, n_newton_steps=0, n_restarts=0, n_iter=200),
     "Newton sketch": EM(dimension=3, n_restarts=0, geometry=False),
     "restarts": EM(geometry=False),
     "em-paper, Eq. 2 throughout": PaperEM(linear_readout=False),

@@ -108,7 +108,7 @@ def in_sample(data: Sequence[_Subject], subject: int, model: str = "mm", method:
     Examples
     --------
     >>> from mmplrnn import datasets, fmri, settings
-    >>> brief = settings.EM(n_restarts=0, n_sketch_steps=5)
+    >>> brief = settings.EM(n_restarts=0, n_newton_steps=5)
     >>> scores = fmri.in_sample([datasets.simulated_subject()], 0, method=brief)
     >>> bool(scores["mse_1"] < scores["mse_15"])
     True
@@ -201,7 +201,7 @@ def decoding(
     Examples
     --------
     >>> from mmplrnn import datasets, fmri, settings
-    >>> brief = settings.EM(n_restarts=0, n_sketch_steps=5)
+    >>> brief = settings.EM(n_restarts=0, n_newton_steps=5)
     >>> scores = fmri.decoding([datasets.simulated_subject()], 0, fold=2, method=brief)
     >>> scores["mmPLRNN"] > scores["control"]
     True
@@ -260,7 +260,7 @@ def dynamics(data: Sequence[_Subject], subject: int, method: _Method = "auto") -
     Examples
     --------
     >>> from mmplrnn import datasets, fmri, settings
-    >>> brief = settings.EM(n_restarts=0, n_sketch_steps=5)
+    >>> brief = settings.EM(n_restarts=0, n_newton_steps=5)
     >>> scores = fmri.dynamics([datasets.simulated_subject()], 0, brief)
     >>> scores["inferred"] > scores["free"]
     True
@@ -300,7 +300,7 @@ def portrait(data: Sequence[_Subject], subject: int, method: _Method = "auto") -
     Examples
     --------
     >>> from mmplrnn import datasets, fmri, settings
-    >>> brief = settings.EM(n_restarts=0, n_sketch_steps=5)
+    >>> brief = settings.EM(n_restarts=0, n_newton_steps=5)
     >>> len(fmri.portrait([datasets.simulated_subject()], 0, brief))
     360
     """

@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 from mmplrnn import MMPLRNN, PLRNN, FitWarning, ShallowPLRNN, analysis, datasets, load, metrics, plots
 from mmplrnn._training import auto
-from mmplrnn._training.wide import LONG, MANY_HINGES, Wide
+from mmplrnn._training.wide import LONG, MANY_HINGES, N_AVERAGED, Wide
 from mmplrnn.report import write_report
 from mmplrnn.settings import EM, Auto
 
@@ -41,7 +41,7 @@ def chosen(data):
 
 def test_a_cycle_gets_hinges_and_its_period(chosen, cycle):
     assert isinstance(chosen.dynamics_, ShallowPLRNN) and chosen.candidates_["chosen"].sum() == 1
-    assert set(chosen.candidates_["start"]) == {"linear", "small", "wide"}
+    assert set(chosen.candidates_["kind"]) == {"linear", "small", "wide"}
     assert "held-out fifth(s) of the data, beside a linear model" in chosen.summary()
     runs = cycle.reference[:20_000], chosen.simulate(20_000)["x"]
     true, found = (np.sum(np.diff(np.sign(run[:, 0])) > 0) for run in runs)
@@ -254,7 +254,7 @@ def test_a_wrong_or_damaged_recording_is_refused(tmp_path):
 
 
 def test_a_long_driven_recording_gets_an_average_of_wide_fields(monkeypatch):
-    monkeypatch.setattr(auto, "_hinged_recipes", lambda *_: [Wide(3, n_updates=6000)])
+    monkeypatch.setattr(auto, "_nonlinear_trainers", lambda *_: [Wide(3, n_updates=6000)])
     push = np.random.default_rng(0).normal(size=(LONG + 1000, 1))
     state = np.zeros((len(push), 2))
     for t in range(1, len(push)):
@@ -262,7 +262,7 @@ def test_a_long_driven_recording_gets_an_average_of_wide_fields(monkeypatch):
         velocity += 0.3 * (push[t, 0] - velocity - position - position**3)
         state[t] = position + 0.3 * velocity, velocity
     model = fit({"x": "gaussian"}, {"x": state[:LONG]}, push[:LONG])
-    assert model.dynamics_.n_hidden >= N_BLENDED * MANY_HINGES
+    assert model.dynamics_.n_hidden >= N_AVERAGED * MANY_HINGES
 
     run = model.simulate(1000, inputs=push[LONG:])["x"]
     assert np.std((run - state[LONG:])[100:]) < 0.05 * state.std()
@@ -287,13 +287,13 @@ def test_a_breakdown_while_a_final_is_set_up_does_not_end_the_fit(monkeypatch, c
         calls.append(broken)
         raise np.linalg.LinAlgError("The precision of the states is not positive definite.")
 
-    monkeypatch.setattr(auto, "_hinged_recipes", lambda *_: [auto.Small(2, n_restarts=3)])
-    monkeypatch.setattr(auto.Contest, "polynomials", lambda _: iter(()))
+    monkeypatch.setattr(auto, "_nonlinear_trainers", lambda *_: [auto.Small(2, n_restarts=3)])
+    monkeypatch.setattr(auto.Rounds, "polynomials", lambda _: None)
     monkeypatch.setattr(auto.Small, broken, break_down)
     finals = []
     finished = auto.finished
     monkeypatch.setattr(
-        auto, "finished", lambda *args, **options: finals.append(args[0][0]) or finished(*args, **options)
+        auto, "finished", lambda *args, **options: finals.extend(args[0][:1]) or finished(*args, **options)
     )
     model = MMPLRNN({"x": "gaussian"}, "auto", replace(BRIEF, selection="whole"), verbose=False)
     model.fit({"x": cycle.observed})

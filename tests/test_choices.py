@@ -1,5 +1,6 @@
 """The rules by which a fit chooses among models, and judges the one that it keeps."""
 
+from dataclasses import replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -7,15 +8,14 @@ import pandas as pd
 import pytest
 
 from mmplrnn import PLRNN, ShallowPLRNN
-from mmplrnn._estimator import diagnose
 from mmplrnn._inference.smoother import StateSpaceModel
+from mmplrnn._schema import training_data
 from mmplrnn._summary import explain_choice
-from mmplrnn._training import selection as finishing
+from mmplrnn._training import finalists
 from mmplrnn._training.refinement import linear_map
-from mmplrnn._training.scores import FreeRun, held_out, run_free
-from mmplrnn._training.search import Search
-from mmplrnn._training.trainer import Candidate
-from mmplrnn.settings import EM
+from mmplrnn._training.scores import RunDistance, diagnose_run, held_out, run_free
+from mmplrnn._training.search import ranked_rows
+from mmplrnn._training.trainer import FitResult
 
 WAVE = np.sin(np.arange(200) / 3)[:, None]
 HINGED = ShallowPLRNN([[0.5]], [[0.1]], [[1]], [0], [0])
@@ -23,11 +23,11 @@ LINEAR = linear_map(np.array([[0.5]]), np.zeros(1), np.zeros((1, 0))).replace(Si
 
 
 def trials_of(*lengths):
-    return prepare({"x": "gaussian"}, [{"x": np.sin(np.arange(n))} for n in lengths], None)[2]
+    return training_data({"x": "gaussian"}, [{"x": np.sin(np.arange(n))} for n in lengths]).trials
 
 
 def candidate(evidence=0, mismatch=1, drift=0):
-    return Candidate("free", object(), WAVE, evidence, FreeRun(mismatch, 1, mismatch == np.inf), drift)
+    return {"evidence": evidence, "mismatch": mismatch, "drift": drift}
 
 
 @pytest.mark.parametrize(
@@ -51,11 +51,8 @@ def candidate(evidence=0, mismatch=1, drift=0):
     ],
 )
 def test_the_search_chooses(winner, loser, geometry):
-    search = Search({}, None, WAVE, 10, 4, EM(geometry=geometry))
-    for found in ([winner, loser], [loser, winner]):
-        fit = search.choose(found, done=1)
-        assert fit.model is winner.model
-        assert [row["chosen"] for row in fit.candidates] == [one is winner for one in found]
+    assert ranked_rows([winner, loser], 200, geometry) == [0, 1]
+    assert ranked_rows([loser, winner], 200, geometry) == [1, 0]
 
 
 @pytest.mark.parametrize("lengths", [(1000,), (37, 43) * 5, (500, 20, 20, 20, 20), (90, 110, 80, 120)])
@@ -66,20 +63,20 @@ def test_the_folds_share_out_the_steps_and_the_first_has_the_end(lengths):
     assert all(part.all() or not part.any() for part in trials.split(folds[0])) == (len(lengths) == 10)
 
 
-def estimate(dynamics=HINGED, evidence=0, doubt=0):
-    return Estimate(StateSpaceModel(dynamics, {}, None), WAVE, None, evidence, doubt)
+def estimate(dynamics=HINGED, evidence=0, penalty=0):
+    return FitResult(StateSpaceModel(dynamics, {}, None), WAVE, None, evidence, penalty)
 
 
 def test_restarts_that_went_astray_are_not_blended():
     best, close, astray = (estimate(evidence=one) for one in (1, 0.97, 0.9))
-    kept = finishing.blends([astray, close, best], 1, 9, np.random.default_rng(0))
+    kept = finalists.model_averages([astray, close, best], 1, 9, np.random.default_rng(0))
     assert [one.evidence for one in kept] == [1, 0.97]
 
 
 def test_driven_members_are_averaged_evenly_and_others_in_random_shares():
-    def n_variants(dynamics, n_blended):
+    def n_variants(dynamics, n_averaged):
         members = [estimate(dynamics.replace(h=np.array([h]))) for h in (0, 0.1, 0.5)]
-        variants = finishing.blends(members, n_blended, 9, np.random.default_rng(0))
+        variants = finalists.model_averages(members, n_averaged, 9, np.random.default_rng(0))
         return len({one.model.dynamics.h.item() for one in variants})
 
     driven = HINGED.replace(F=np.ones((1, 1)))
@@ -88,14 +85,14 @@ def test_driven_members_are_averaged_evenly_and_others_in_random_shares():
 
 def test_inputs_may_push_the_states_further_before_the_fence():
     def fence_at(dynamics):
-        return -finishing.bounded(estimate(dynamics), Size(None, None)).model.dynamics.b.min()
+        return -finalists.clipped(estimate(dynamics)).model.dynamics.b.min()
 
     assert (fence_at(HINGED), fence_at(HINGED.replace(F=np.ones((1, 1))))) == pytest.approx((1.5, 3), 0.01)
 
 
 def test_only_hinges_that_were_not_counted_out_get_a_fence():
     def n_hinges(dynamics, asked):
-        return finishing.bounded(estimate(dynamics), Size(None, asked)).model.dynamics.n_hidden
+        return finalists.clipped(estimate(dynamics), asked).model.dynamics.n_hidden
 
     assert n_hinges(HINGED, None) > 1 and n_hinges(HINGED, 1) == 1 and n_hinges(LINEAR, None) == 0
 
@@ -103,17 +100,17 @@ def test_only_hinges_that_were_not_counted_out_get_a_fence():
 @pytest.mark.parametrize(("slope", "scale"), [(1, 0.5), (0.005, 1)])
 def test_the_noise_is_rescaled_only_for_more_than_chance(slope, scale):
     def compare(one):
-        return Likeness(0, 0, slope * np.log2(one.model.dynamics.Sigma.item() / 0.5))
+        return RunDistance(0, 0, slope * np.log2(one.model.dynamics.Sigma.item() / 0.5))
 
-    final = finishing.finished([estimate(LINEAR)], None, SimpleNamespace(compare=compare), 10, n_jobs=1)
-    assert final.estimate.model.dynamics.Sigma.item() == scale
+    final = finalists.finished([estimate(LINEAR)], None, SimpleNamespace(compare=compare), 10)
+    assert final.fit.model.dynamics.Sigma.item() == scale
 
 
 @pytest.mark.parametrize(
     ("winner", "loser"),
     [
         ({}, {"drift": 2}),
-        ({}, {"doubt": 0.1}),
+        ({}, {"penalty": 0.1}),
         ({}, {"quiet": 0.1}),
         ({}, {"noisy": 0.1}),
         ({"noisy": 0.1}, {"quiet": 0.1}),
@@ -121,33 +118,33 @@ def test_the_noise_is_rescaled_only_for_more_than_chance(slope, scale):
     ],
 )
 def test_the_best_variant_is_kept(winner, loser, monkeypatch):
-    def variant(**marks):  # they ride in the place of its trials
-        marks = {"drift": 1, "doubt": 0, "quiet": 0, "noisy": 0} | marks
-        return estimate(doubt=marks["doubt"])._replace(trials=marks)
+    def variant(**scores):  # they ride in the place of its trials
+        scores = {"drift": 1, "penalty": 0, "quiet": 0, "noisy": 0} | scores
+        return replace(estimate(penalty=scores["penalty"]), trials=scores)
 
     def compare(one, noise=True):
-        return Likeness(0, 0, one.trials["noisy" if noise else "quiet"])
+        return RunDistance(0, 0, one.trials["noisy" if noise else "quiet"])
 
-    monkeypatch.setattr(finishing, "drift_error", lambda model, marks, *_: marks["drift"])
-    monkeypatch.setattr(finishing, "with_refined_noise", lambda one: one)
-    survey, yardstick = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare)
+    monkeypatch.setattr(finalists, "drift_error", lambda model, scores, *_: scores["drift"])
+    monkeypatch.setattr(finalists, "with_refined_noise", lambda one: one)
+    survey, comparison = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare)
     best, worse, worst = variant(**winner), variant(**loser), variant(quiet=50)
     for variants in ([worst, best, worse], [worse, best, worst]):
-        assert finishing.finished(variants, survey, yardstick, 0.1, n_jobs=1).estimate.trials is best.trials
+        assert finalists.finished(variants, survey, comparison, 0.1).fit.trials is best.trials
 
 
 def test_a_variant_whose_runs_break_down_is_passed_over(monkeypatch):
     def compare(one, noise=True):
-        if one.doubt:
+        if one.penalty:
             raise FloatingPointError
-        return Likeness(9, 9, 9)
+        return RunDistance(9, 9, 9)
 
-    monkeypatch.setattr(finishing, "drift_error", lambda *_: 1)
-    monkeypatch.setattr(finishing, "with_refined_noise", lambda one: one)
-    judges = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare), 0.1, 1
-    broken = [estimate(doubt=0.1)] * 3
-    assert finishing.finished([*broken, estimate()], *judges).estimate.doubt == 0
-    assert finishing.finished(broken, *judges) is None
+    monkeypatch.setattr(finalists, "drift_error", lambda *_: 1)
+    monkeypatch.setattr(finalists, "with_refined_noise", lambda one: one)
+    judges = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare), 0.1
+    broken = [estimate(penalty=0.1)] * 3
+    assert finalists.finished([*broken, estimate()], *judges).fit.penalty == 0
+    assert finalists.finished(broken, *judges) is None
 
 
 def test_a_run_that_escapes_slowly_or_from_a_later_state_has_diverged():
@@ -171,7 +168,7 @@ def test_a_run_that_escapes_slowly_or_from_a_later_state_has_diverged():
     ids=["rest against motion", "the data rest too", "a linear model must rest", "a tent map", "growth"],
 )
 def test_a_problem_is_named_only_where_there_is_one(dynamics, states, problem):
-    found = diagnose(dynamics, states, states, trials_of(200))["problem"]
+    found = diagnose_run(dynamics, states, states, trials_of(200))["problem"]
     assert problem in found if problem else found is None
 
 
@@ -179,8 +176,8 @@ def test_a_problem_is_named_only_where_there_is_one(dynamics, states, problem):
 def test_a_claim_names_both_models_the_data_and_the_figures(won):
     table = pd.DataFrame(
         {
-            "start": ["linear", "linear", "wide"],
-            "recipe": ["few", "many", "forced"],
+            "kind": ["linear", "linear", "wide"],
+            "trainer": ["few", "many", "forced"],
             "dimension": [2, 12, 4],
             "chosen": [False, not won, won],
             "forecast": [3, 2, 1],
@@ -210,24 +207,24 @@ def test_a_refit_must_live_up_to_the_model_that_was_tested(errors, spreads, kept
         return int(model.dynamics.h.item())
 
     def compare(one, noise=True):
-        return Likeness(0, 0, spreads[place(one.model)] * noise)
+        return RunDistance(0, 0, spreads[place(one.model)] * noise)
 
-    monkeypatch.setattr(finishing, "drift_error", lambda model, *_: np.exp(place(model)))
-    monkeypatch.setattr(finishing, "forecast_error", lambda model, *_: errors[place(model)])
-    monkeypatch.setattr(finishing, "with_refined_noise", lambda one: one)
+    monkeypatch.setattr(finalists, "drift_error", lambda model, *_: np.exp(place(model)))
+    monkeypatch.setattr(finalists, "forecast_error", lambda model, *_: errors[place(model)])
+    monkeypatch.setattr(finalists, "with_refined_noise", lambda one: one)
     variants = [estimate(HINGED.replace(h=np.array([k]))) for k in range(len(errors))]
-    judges = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare), 0.1, 1
-    final = finishing.finished(variants, *judges, tested=finishing.Tested(None, 1, Likeness(0, 0, 0)))
-    assert (final and place(final.estimate.model)) == kept
+    judges = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare), 0.1
+    final = finalists.finished(variants, *judges, tested=finalists.Tested(None, 1, RunDistance(0, 0, 0)))
+    assert (final and place(final.fit.model)) == kept
 
 
 def test_noise_that_spoils_the_forecasts_is_scaled_back(monkeypatch):
     def compare(one):
-        return Likeness(0, 0, 0.1 * np.log2(one.model.dynamics.Sigma.item() / 2))
+        return RunDistance(0, 0, 0.1 * np.log2(one.model.dynamics.Sigma.item() / 2))
 
-    monkeypatch.setattr(finishing, "forecast_error", lambda model, *_: 1.1 * model.dynamics.Sigma.item())
-    tested = finishing.Tested(None, 1, Likeness(0, 0, 0))
-    final = finishing.finished(
-        [estimate(LINEAR)], None, SimpleNamespace(compare=compare), 0.05, 1, tested=tested
+    monkeypatch.setattr(finalists, "forecast_error", lambda model, *_: 1.1 * model.dynamics.Sigma.item())
+    tested = finalists.Tested(None, 1, RunDistance(0, 0, 0))
+    final = finalists.finished(
+        [estimate(LINEAR)], None, SimpleNamespace(compare=compare), 0.05, tested=tested
     )
-    assert final.estimate.model.dynamics.Sigma.item() == 1 and final.setback == pytest.approx(1.1)
+    assert final.fit.model.dynamics.Sigma.item() == 1 and final.setback == pytest.approx(1.1)

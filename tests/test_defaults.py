@@ -1,6 +1,7 @@
 """What a fit gives when it is told nothing, and what it says of its dynamics."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -115,7 +116,8 @@ def test_a_thin_band_round_a_cycle_is_a_cycle_and_a_folded_curve_is_chaos():
 )
 def test_chaos_must_survive_the_restarts(cycle, slopes, kind):
     model = fit(cycle.observed[:, 0], n_latent=1, n_hidden=0)
-    model.dynamics_, model.restarts_ = tent(1.5), [tent(one) for one in slopes]
+    model.result_ = replace(model.result_, restarts=[tent(one) for one in slopes])
+    model.dynamics_ = tent(1.5)
     assert analysis.classify(model, n_steps=2000).kind == kind
 
 
@@ -171,9 +173,9 @@ def test_a_brief_event_in_a_flat_series_fits(name, method, short_contest):
 
 def test_a_refit_that_fails_its_test_is_undone(cycle, short_contest, monkeypatch):
     def ruined(members, *_):
-        return [one.with_dynamics(one.model.dynamics.replace(A=-one.model.dynamics.A)) for one in members]
+        return [one._with_dynamics(one.model.dynamics.replace(A=-one.model.dynamics.A)) for one in members]
 
-    monkeypatch.setattr(auto, "blends", ruined)
+    monkeypatch.setattr(auto, "model_averages", ruined)
     model = fit(cycle.observed)
     ahead = model.forecast({"x": cycle.observed[:250]}, 30)["x"]
     assert np.mean((ahead - cycle.clean[250:280]) ** 2) < 0.1 and "its fit to four fifths" in model.summary()

@@ -1,6 +1,7 @@
 """`effort`, the short cut for a simple law, and recordings too long to hold at once."""
 
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,7 +16,8 @@ from mmplrnn import MMPLRNN, load, metrics, systems
 from mmplrnn._data.trials import Trials
 from mmplrnn._inference import smoother as blockwise
 from mmplrnn._schema import training_data
-from mmplrnn.settings import EM, VI, Auto, PaperEM, PaperVI
+from mmplrnn._training.small import find_polynomial
+from mmplrnn.settings import EM, VI, Auto, PaperEM, PaperVI, choose_trainer
 
 X = {"x": "gaussian"}
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -30,13 +32,13 @@ FIXTURES = Path(__file__).parent / "fixtures"
         (5, "vi", "thorough", VI(n_iter=900, search=EM(n_restarts=30, n_iter=24, selection="whole"))),
         (5, "em-paper", "quick", PaperEM(n_starts=1)),
         (5, "vi-paper", "thorough", PaperVI(n_iter=300_000)),
-        ("auto", VI(search=None), "quick", VI(search=None, n_iter=60)),
+        ("auto", "mtf", "quick", VI(search=None, n_iter=60)),
         ("auto", "em", "quick", EM(n_restarts=2, n_iter=2, selection="short")),
         ("auto", "auto", "quick", Auto(n_updates=6000, n_restarts=3, n_variants=8, selection="short")),
     ],
 )
 def test_effort_scales_counts_of_work(n_latent, method, effort, expected):
-    assert check_request(n_latent, None, method, effort)[1] == expected
+    assert replace(choose_trainer(method, n_latent, None, effort), n_latent=None) == expected
 
 
 def test_unknown_words_are_refused():
@@ -83,20 +85,20 @@ def test_linear_signals_have_no_law(seed):
     ]
     for signal in signals:
         x = rng.normal(signal / signal.std(), 0.1 + 0.1 * seed)
-        assert find_law(training_data(X, {"x": x}), Size(None), noisy=False) is None
+        assert find_polynomial(training_data(X, {"x": x}), noisy=False) is None
 
 
 def test_a_short_contest_has_one_fold_and_one_finalist_with_hinges(waves):
     table = MMPLRNN(X, "auto", effort="quick", verbose=False).fit({"x": waves[0]}).candidates_
     assert len(table) > 3 and (table["folds"] == 1).all()
-    assert len(table.query("final and start != 'linear'")) <= 1
+    assert len(table.query("final and kind != 'linear'")) <= 1
 
 
 def test_only_a_whole_contest_finishes_too_few_dimensions(chaos):
     def dimensions(contest):
         settings = EM(n_restarts=0, n_iter=1, n_newton_steps=8, selection=contest)
         table = fit(X, {"x": chaos.observed}, settings, n_latent=12).candidates_
-        return table.query("start != 'broad'")["dimension"].tolist()
+        return table.query("trainer != 'linear model'")["dimension"].tolist()
 
     assert 1 in dimensions("whole") and min(dimensions("staged")) > 1
     assert 3 in dimensions("staged") and len(dimensions("short")) < len(dimensions("staged"))

@@ -220,7 +220,7 @@ def test_an_interrupt_keeps_the_best_model(cycle, monkeypatch):
     def interrupt(*arguments):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(search, "_restarts", interrupt)
+    monkeypatch.setattr(search.Search, "restart", interrupt)
     with pytest.warns(FitWarning, match="interrupted"):
         model = fit({"x": "gaussian"}, {"x": cycle.observed})
     assert np.mean((model.predict({"x": cycle.observed})["x"] - cycle.clean) ** 2) < 0.02

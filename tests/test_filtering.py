@@ -14,7 +14,9 @@ from mmplrnn import MMPLRNN, PLRNN, ShallowPLRNN, metrics
 from mmplrnn._data.gathering import Habits
 from mmplrnn._data.trials import Layout
 from mmplrnn._inference.filtering import Reading, corrected
-from mmplrnn._inference.smoother import Prior
+from mmplrnn._inference.smoother import Prior, StateSpaceModel
+from mmplrnn._schema import Schema
+from mmplrnn._training.trainer import FitResult
 from mmplrnn.decoders import _FAMILIES, Gaussian, Haemodynamic, Poisson
 
 LEVEL = 50  # so far above zero that the paper's form is linear
@@ -27,16 +29,12 @@ def by_hand(dynamics, decoder, weights, shape=(), offset=0.0, mean=0.0):
     decoder.offset, decoder.shape = offset + np.zeros(width), np.reshape(shape, (-1, width))
     decoder.rectified = decoder.rectified and isinstance(dynamics, PLRNN)
     model = MMPLRNN({"y": decoder})
-    model.dynamics_, model.decoders_, model.model_.prior = (
-        dynamics,
-        {"y": decoder},
-        Prior(mean + np.zeros(size), np.eye(size)),
+    parts = StateSpaceModel(dynamics, {"y": decoder}, Prior(mean + np.zeros(size), np.eye(size)))
+    layouts, ranges = {"y": Layout(width, False)}, {"y": np.outer([-1e3, 1e3], np.ones(width))}
+    model.result_ = FitResult(parts, np.zeros((0, size)))
+    model.schema_ = Schema(
+        parts.decoders, layouts, ranges, Habits(dynamics.n_inputs), np.zeros(dynamics.n_inputs)
     )
-    model.schema_.layouts, model._ranges = (
-        {"y": Layout(width, False)},
-        {"y": np.outer([-1e3, 1e3], np.ones(width))},
-    )
-    model.schema_.habits, model._encoder = Habits(dynamics.n_inputs), None
     return model
 
 

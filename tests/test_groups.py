@@ -10,10 +10,11 @@ from scipy.signal import lfilter
 from scipy.stats import norm
 
 from mmplrnn import MMPLRNN, FitWarning, ShallowPLRNN, analysis, load, metrics, plots, systems
+from mmplrnn._schema import training_data
 from mmplrnn._summary import explain_choice
 from mmplrnn._training import matching as analogues
-from mmplrnn._training.matching import Moves, Placement
-from mmplrnn._training.pooling import moved_by_analogues
+from mmplrnn._training.matching import Moves, Placement, fit_polynomial_map
+from mmplrnn._training.pooling import moved_by_analogues, surrogate
 from mmplrnn.decoders import Decoder, Haemodynamic, NegativeBinomial, Poisson, ZeroInflatedPoisson
 from mmplrnn.dynamics._shallow import fence, unfenced
 from mmplrnn.report import write_report
@@ -29,20 +30,20 @@ pytestmark = pytest.mark.filterwarnings("ignore::mmplrnn.FitWarning", "ignore:To
 def short_matching(monkeypatch):
     for name, value in {"N_TURNS": 20, "N_DESCENTS": 3, "N_LEADERS": 1, "N_JOINT_ITERATIONS": 30}.items():
         monkeypatch.setattr(f"mmplrnn._training.matching.{name}", value)
-    for name, value in {"N_TURNS": 12, "N_FINALISTS": 2}.items():
+    for name, value in {"N_READING_TURNS": 12, "N_FINALISTS": 2}.items():
         monkeypatch.setattr(analogues, name, value)
 
 
 @pytest.fixture
 def few_iterations(monkeypatch):
     counts = {
-        "own_decoders.N_ITERATIONS": 3,
-        "own_decoders.N_NOISE_ITERATIONS": 2,
-        "own_decoders.N_NEWTON_STEPS": 4,
+        "N_ITERATIONS": 3,
+        "N_NOISE_ITERATIONS": 2,
+        "N_NEWTON_STEPS": 4,
     }
-    counts |= {"joining.N_TRIAL_ITERATIONS": 1, "joining.N_PLACEMENTS": 1, "cleaning.N_TRAIT_ROUNDS": 1}
+    counts |= {"N_TRIAL_ITERATIONS": 1, "N_PLACEMENTS": 1, "N_TRAIT_ROUNDS": 1}
     for name, value in counts.items():
-        monkeypatch.setattr(f"mmplrnn._sharing.{name}", value)
+        monkeypatch.setattr(f"mmplrnn._training.pooling.{name}", value)
 
 
 def subject(seed, n_channels, n_steps=200):
@@ -138,7 +139,7 @@ def test_a_misplaced_group_with_a_hidden_direction_is_moved_home():
     rng, truth = np.random.default_rng(0), np.split(systems.lorenz(1500).clean, 5)
     mixings = [[[1, 0], [0, 1], [0.5, -0.5]], *[np.eye(3)] * 4]
     signals = [x @ mixing + rng.normal(0, 0.1, (300, len(mixing[0]))) for x, mixing in zip(truth, mixings)]
-    groups = [Group(*prepare({"x": "gaussian"}, {"x": x}, None)[::2]) for x in signals]
+    groups = [training_data({"x": "gaussian"}, {"x": x}) for x in signals]
     courses = [0.3 * truth[0][:, ::-1], *truth[1:]]
     moved = moved_by_analogues(groups, courses, [np.zeros((300, 0))] * 5, 4, rng)
     to_height = np.linalg.lstsq(np.c_[moved[1], np.ones(300)], truth[1][:, 2], rcond=None)[0]
@@ -151,18 +152,26 @@ def test_counts_are_matched_through_their_link_and_their_exposure(monkeypatch):
     for seed in range(2):
         states, span = subject(seed, 1, 250)[2], rng.uniform(1, 10, 250)
         counts = rng.poisson(span[:, None] * np.exp(states @ rng.normal(0, 0.8, (2, 5))))
-        groups.append(Group(*prepare({"y": Poisson("span")}, {"y": counts, "span": span}, None)[::2]))
+        groups.append(training_data({"y": Poisson("span")}, {"y": counts, "span": span}))
         truth.append(states)
-    (signal,) = stand_in(groups, 0, rng)[0].trials.values.values()
+    (signal,) = surrogate(groups, 0, rng)[0].trials.values.values()
     for own, states in zip(np.split(np.c_[signal, np.ones(500)], 2), truth):
         assert rmse(own @ np.linalg.lstsq(own, states, rcond=None)[0], states) < 0.25 * states.std()
 
 
 def test_hinges_that_win_on_pooled_groups_are_not_called_evidence(study):
-    marks = {"final": True, "folds": 1, "recipe": "", "forecast": 1, "spectrum": 1, "geometry": 1, "cost": 1}
+    scores = {
+        "final": True,
+        "folds": 1,
+        "trainer": "",
+        "forecast": 1,
+        "spectrum": 1,
+        "geometry": 1,
+        "cost": 1,
+    }
     table = pd.DataFrame(
-        {"start": ["small", "linear"], "chosen": [True, False], "beats_linear": [True, False]}
-        | marks
+        {"kind": ["small", "linear"], "chosen": [True, False], "beats_linear": [True, False]}
+        | scores
         | {"dimension": 2, "cross_modal": 1}
     )
     pooled = study[0].for_group("a").diagnostics_["pooled"]
@@ -289,7 +298,7 @@ class TestGroups:
         place = Placement(
             np.eye(size) + rng.normal(0, 0.2, (size, size)), rng.normal(size=size), rng.normal(size=2)
         )
-        law = fit_law([moves], [place.at(place.vector + 0.1)])
+        law = fit_polynomial_map([moves], [place.at(place.vector + 0.1)])
         numeric = numeric_gradient(lambda vector: law.cost(moves, place.at(vector))[0], place.vector)
         assert np.allclose(law.cost(moves, place)[1], numeric, rtol=1e-4, atol=1e-4)
 
@@ -414,15 +423,15 @@ class TestWarmStart:
             one.log_likelihood({"x": x[240:]}, inputs[240:], n_particles=200) for one in (first, second)
         )
         assert after > before - 0.1 and len(second.states_) == 240
-        assert (second._encoder is None) == (first._encoder is None)
+        assert (second.result_.encoder is None) == (first.result_.encoder is None)
 
     @pytest.mark.parametrize("n_hidden", [0, 8, 40])
     def test_ample_data_go_on_without_a_contest(self, n_hidden, cycle, short_contest, monkeypatch):
         brief, x = Auto(n_updates=800, n_restarts=1, n_variants=2), cycle.observed
         model = MMPLRNN({"x": "gaussian"}, 2, brief, verbose=False, n_hidden=n_hidden, warm_start=True)
         before = metrics.forecast_mse(model.fit({"x": x[:120]}), {"x": x}, "x", 240).mean()
-        monkeypatch.setattr("mmplrnn._training.rematch.SCARCE", 0)
-        monkeypatch.delattr("mmplrnn._training.rematch.Contest")
+        monkeypatch.setattr("mmplrnn._training.auto.SCARCE", 0)
+        monkeypatch.delattr("mmplrnn._training.auto.Rounds")
         assert metrics.forecast_mse(model.fit({"x": x[:240]}), {"x": x}, "x", 240).mean() < 1.1 * before
         assert model.dynamics_.n_hidden == n_hidden and "Chosen among" in model.summary()
 

@@ -10,7 +10,7 @@ from conftest import fit
 from scipy.io import savemat
 
 from mmplrnn import MMPLRNN, PLRNN, FitWarning, analysis, datasets, fmri, load, metrics, plots, read
-from mmplrnn._training import em, search
+from mmplrnn._training import em
 from mmplrnn.decoders import Gaussian
 from mmplrnn.experiments import make_case
 from mmplrnn.report import write_report
@@ -117,7 +117,7 @@ def test_a_forecast_says_that_its_runs_diverged(model, cycle):
 
 
 def test_a_fit_whose_every_start_fails_says_so(monkeypatch):
-    monkeypatch.setattr(search, "attempt_all", lambda tasks, n_jobs: [None for _ in tasks])
+    monkeypatch.setattr("mmplrnn._training.trainer.attempt", lambda task: None)
     with pytest.raises(RuntimeError, match="Every start broke down"):
         fit(X, {"x": WAVE})
 

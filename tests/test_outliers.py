@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 
 from mmplrnn import MMPLRNN, FitWarning, systems
+from mmplrnn._schema import training_data
 
 X = {"x": "gaussian"}
 STEPS = np.arange(600)
@@ -18,7 +19,7 @@ STEPS = np.arange(600)
 
 def left_out(values, family="gaussian", inputs=None):
     return np.flatnonzero(
-        np.isnan(prepare({"x": family}, {"x": values}, inputs)[2].values["x"]).any(1)
+        np.isnan(training_data({"x": family}, {"x": values}, inputs).trials.values["x"]).any(1)
     ).tolist()
 
 
@@ -124,8 +125,8 @@ def test_a_wild_input_is_held_over(heated, wild):
 def test_smooth_clipping_is_reported_and_stays(seed, decimals):
     x = wave(np.random.default_rng(seed))
     x = x if decimals is None else x.round(decimals)
-    assert not prepare(X, {"x": x}, None)[2].notes
+    assert not training_data(X, {"x": x}).trials.notes
     if decimals != 1:
-        trials = prepare(X, {"x": np.maximum(x, -0.8)}, None)[2]
+        trials = training_data(X, {"x": np.maximum(x, -0.8)}).trials
         assert np.isfinite(trials.values["x"]).all()
         assert "has -0.8 at" in trials.notes[0] and "saturated" in trials.notes[0]

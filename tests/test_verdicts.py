@@ -28,9 +28,11 @@ from mmplrnn._backtest import (
 )
 from mmplrnn._inference.prediction import with_memory
 from mmplrnn._report.evidence import score_table
+from mmplrnn._schema import training_data
 from mmplrnn._training import search
+from mmplrnn._training.embedding import TrainingData
 from mmplrnn._training.trainer import Fold
-from mmplrnn._verdict import RunsCompared, Subject, _simulating, judge
+from mmplrnn._verdict import RunsCompared, _simulating, judge
 from mmplrnn.report import write_report
 from mmplrnn.sweeps import sweep
 
@@ -102,9 +104,10 @@ def test_summary_warnings_report_and_file_show_one_record(waves, tmp_path):
 )
 def test_the_returned_model_is_judged_however_well_its_siblings_did(resonant, change, failed):
     model, x = resonant
-    sound, trials = with_memory(model.model_), prepare(X, {"x": x}, None)[2]
-    returned = Subject(replace(sound, dynamics=change(sound.dynamics)), trials, model.states_[:1])
-    found, _ = judge(model.diagnostics_, [returned], [Fold(sound, trials, np.arange(2000) >= 1200)])
+    sound, trials = with_memory(model.model_), training_data(X, {"x": x}).trials
+    folds = [Fold(sound, trials, np.arange(2000) >= 1200)]
+    returned = replace(model.result_._with_dynamics(change(sound.dynamics)), folds=folds)
+    found = judge(returned, {None: TrainingData(sound.decoders, trials)}).diagnostics
     rejected = {one["use"] for one in found["verdict"][:4] if one["answer"] == "no"}
     assert rejected >= failed and bool(rejected) == bool(failed)
 
@@ -241,7 +244,7 @@ def test_ordinal_channels_are_scored_as_their_rivals_are(cycle):
     naive = f1_score(np.r_[easy[240:], dull[240:]], np.repeat(commonest, 60), average="weighted")
     model = quick({"x": "gaussian", "r": "ordinal"})
     rows = [
-        score_table(model._fit({"x": cycle.observed, "r": np.c_[order]}, None, None, hold_out=True))
+        score_table(model.fit({"x": cycle.observed, "r": np.c_[order]}, hold_out=True).result_.backtest)
         .query("measure.str.startswith('F1')")[["model", "naive", "linear"]]
         .to_numpy()[0]
         for order in ((easy, dull), (dull, easy))
@@ -288,14 +291,14 @@ def test_an_outlier_is_reported_beside_the_verdict(waves, tmp_path):
 
 
 def stop_fits_of(n_steps, error, monkeypatch):
-    original = search.Search.choose
+    original = search.Search.result
 
-    def choose(self, candidates, done):
-        if len(self.view) == n_steps and len(candidates) > 2:  # the first choice is between two
+    def result(self):
+        if len(self.data.trials) == n_steps and len(self.candidates) > 2:
             raise error
-        return original(self, candidates, done)
+        return original(self)
 
-    monkeypatch.setattr(search.Search, "choose", choose)
+    monkeypatch.setattr(search.Search, "result", result)
 
 
 @pytest.mark.parametrize("action", ["ignore", "error"])

@@ -7,6 +7,7 @@ from scipy.signal import lfilter
 from scipy.special import softmax
 
 from mmplrnn import MMPLRNN
+from mmplrnn._schema import training_data
 from mmplrnn._training.linear import TEMPERATURE, Autoregression, averaged_weights
 from mmplrnn._training.small import EULER, RUNGE_KUTTA, Flow, FlowFit, Polynomial, Small, distil, monomials
 from mmplrnn.systems import lorenz
@@ -17,8 +18,8 @@ def random_flow(rng, size, degree, rule, scale=0.03):
     return Flow(scale * rng.normal(size=(size, len(terms.degrees) + 1)), terms, rule)
 
 
-def surveyed(x, inputs=None):
-    return survey(*prepare({"x": "gaussian"}, {"x": x}, inputs)[::2])
+def data_of(x, inputs=None):
+    return training_data({"x": "gaussian"}, {"x": x}, inputs)
 
 
 @pytest.mark.parametrize("rule", [EULER, RUNGE_KUTTA])
@@ -56,8 +57,9 @@ def test_a_step_solves_the_differential_equation():
 def test_new_coordinates_leave_the_flow_as_it_was():
     rng = np.random.default_rng(0)
     x = lorenz(200).observed
-    decoders, _, trials = prepare({"x": "gaussian"}, {"x": x}, rng.normal(size=(200, 1)))
-    fit = FlowFit(decoders, trials, x, RUNGE_KUTTA, 0.01)
+    data = data_of(x, rng.normal(size=(200, 1)))
+    trials = data.trials
+    fit = FlowFit(data.decoders, trials, x, RUNGE_KUTTA, 0.01)
     fit.improve()
     old, centre, stretch = fit.field, rng.normal(size=3), np.eye(3) + 0.2 * rng.normal(size=(3, 3))
     fit._adapt(centre, stretch)
@@ -72,8 +74,8 @@ def test_the_evidence_tells_products_from_corners():
         lozi.append(np.array([1 - 1.7 * abs(lozi[-1][0]) + lozi[-1][1], 0.5 * lozi[-1][0]]))
     cornered = lozi / np.std(lozi, 0) + rng.normal(0, 0.05, (601, 2))
     for x, winner in ((lorenz(600).observed, Polynomial), (cornered, Small)):
-        fits = {recipe: recipe(x.shape[1]).fit(surveyed(x), rng) for recipe in (Polynomial, Small)}
-        assert max(fits, key=lambda recipe: fits[recipe].evidence) is winner
+        fits = {trainer: trainer(x.shape[1]).fit(data_of(x), rng) for trainer in (Polynomial, Small)}
+        assert max(fits, key=lambda trainer: fits[trainer].evidence) is winner
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
@@ -112,7 +114,7 @@ def test_an_autoregression_finds_the_response_to_an_input():
     rng = np.random.default_rng(0)
     push, system = rng.normal(size=1500), ([1, 0, -0.7], [1, -1.2, 0.5])
     x = lfilter(*system, push) + lfilter([0.05], system[1], rng.normal(size=1500))
-    model = Autoregression().fit(surveyed(x, push[:, None]), rng).model
+    model = Autoregression().fit(data_of(x, push[:, None]), rng).model
     impulse = np.eye(12, 1, k=-1)
     runs = [model.decoders["x"].predictors(model.dynamics.simulate(12, inputs=k * impulse)) for k in (0, 1)]
     assert np.allclose((runs[1] - runs[0])[:, 0], lfilter(*system, impulse[:, 0]), atol=0.02)

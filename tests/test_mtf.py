@@ -1,6 +1,7 @@
 """Variational inference from scratch, and the encoder that it leaves."""
 
 import tracemalloc
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -12,9 +13,11 @@ from hypothesis import strategies as st
 from mmplrnn import MMPLRNN, PLRNN, load
 from mmplrnn._data.trials import Trials
 from mmplrnn._inference.encoder import ConvolutionalEncoder, encoded_states, random_segments
-from mmplrnn._training import mtf as scratch
+from mmplrnn._training import mtf
+from mmplrnn._training.embedding import TrainingData
 from mmplrnn._training.field import feedback, lift
-from mmplrnn._training.wide import Schedule, first_field, train
+from mmplrnn._training.trainer import FitResult, Test
+from mmplrnn._training.wide import Schedule, TeacherSignal, first_field, train
 from mmplrnn.decoders import Gaussian
 from mmplrnn.settings import VI
 from mmplrnn.systems import lorenz, van_der_pol
@@ -114,10 +117,17 @@ def test_the_same_seed_gives_the_same_fit_with_any_n_jobs(cycle):
     ],
 )
 def test_the_choice_of_a_dimension(monkeypatch, n_latent, n_steps, errors, chosen):
-    monkeypatch.setattr(scratch, "_held_out_error", lambda _, dimension, *rest: np.log(errors[dimension]))
+    monkeypatch.setattr(mtf._ShortRun, "fit", lambda self, *_: FitResult(None, np.zeros((0, self.n_latent))))
+    monkeypatch.setattr(
+        mtf,
+        "_held_out_error",
+        lambda _, fit, held: Test(fit, {"dimension": (size := fit.states.shape[1]), "error": errors[size]}),
+    )
     trials, decoder = noise_trials([n_steps]), Gaussian()
     decoder.start(trials.values["x"], 0)
-    table = scratch._race(survey({"x": decoder}, trials), Size(n_latent), SHORT, np.random.default_rng(0))
+    table = mtf._choose_dimension(
+        TrainingData({"x": decoder}, trials), replace(SHORT, n_latent=n_latent), np.random.default_rng(0)
+    )
     assert {row["dimension"]: row["chosen"] for row in table} == {size: size == chosen for size in errors}
 
 
@@ -137,20 +147,23 @@ def test_the_papers_encoder_gives_its_posterior_mean(cycle):
 
 def test_training_memory_does_not_grow_with_the_recording(monkeypatch):
     monkeypatch.setattr("mmplrnn._training.mtf.MOST_STEPS", 1000)
-    peaks = []
+    peaks, sleep = [], mtf.Sleep.train
+
+    def measured(*arguments):  # the last stage before the states of all steps
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        return sleep(*arguments)
+
+    monkeypatch.setattr(mtf.Sleep, "train", measured)
     for n_steps in (2000, 2000, 1_000_000):  # the first run also compiles
         trials, decoder = noise_trials([n_steps]), Gaussian()
         decoder.start(trials.values["x"], 0)
         assert trials.first.sum() == (trials.remaining == 0).sum() == 1  # these arrays belong to the data
-        fits = fit_from_scratch(
-            {"x": decoder}, trials, Size(2, 4), VI(search=None, n_iter=1), np.random.default_rng(0)
-        )
         tracemalloc.start()
-        next(one for one in fits if one.done > 0.9)
-        peaks.append(tracemalloc.get_traced_memory()[1])
+        VI(search=None, n_latent=2, n_hidden=4, n_iter=1).fit(
+            TrainingData({"x": decoder}, trials), np.random.default_rng(0)
+        )
         tracemalloc.stop()
-        fits.close()
-    assert peaks[2] < peaks[1] + 1e6
+    assert peaks[-1] < peaks[len(peaks) // 3] + 1e6
 
 
 @given(LENGTHS, st.integers(1, 200), st.integers(0, 99))
@@ -174,12 +187,12 @@ def test_trials_are_encoded_as_if_each_were_alone(lengths):
 
 def test_a_field_trained_without_feedback_is_exactly_a_plrnn():
     states, rng = lorenz().clean, np.random.default_rng(0)
-    lesson = Lesson(Trials({}, np.zeros((1000, 0)), (1000,)), states, np.ones(3))
+    signal = TeacherSignal(Trials({}, np.zeros((1000, 0)), (1000,)), states, np.ones(3))
     schedule = Schedule(500, (0.3, 0.1), (0.05, 0.03))
-    field = train(first_field(lesson, 12, rng), *lesson.windows(), schedule, rng, self_feeding=False)
+    field = train(first_field(signal, 12, rng), *signal.windows(), schedule, rng, self_feeding=False)
     assert np.abs(feedback(field)[0]).max() < 1e-6 < 0.01 < np.abs(field.parts[0]).max()
     plrnn, lifted = lift(field, states, 0.1, 15)
-    stepped = field.along(states, lesson.trials.inputs).prediction()[1:]
+    stepped = field.along(states, signal.trials.inputs).prediction()[1:]
     assert np.allclose(plrnn.step(lifted[:-1])[:, :3] - lifted[1:, :3], stepped - states[1:], atol=1e-4)
 
 

@@ -3,32 +3,33 @@
 import numpy as np
 import pytest
 
-from mmplrnn._linalg.unrolling import Entry
-from mmplrnn._training.finalists import Final
-from mmplrnn._training.linear import Autoregression, Subspace
+from mmplrnn._training.finalists import Entrant, Final, Ranking, Scores
+from mmplrnn._training.linear import Autoregression, LinearWithLabels, Subspace
+from mmplrnn._training.scores import RunDistance
 from mmplrnn._training.small import Polynomial, Small
+from mmplrnn._training.trainer import FitResult, Test
 from mmplrnn._training.wide import Wide
 
 LINEAR = Subspace(2, n_lags=1, ridge=0.1)
 
 
-def entry(recipe, *errors, cross_modal=0, spectrum=0, geometry=0, evidence=0, misfit=None):
+def entry(trainer, *errors, cross_modal=0, spectrum=0, geometry=0, evidence=0, misfit=None):
     """An entry with the logarithm of its error in each fold. A `misfit` gives it a final fit."""
-    likeness, estimate = Likeness(spectrum, geometry, 0), Estimate(None, None, None, evidence)
+    distance, estimate = RunDistance(spectrum, geometry, 0), FitResult(None, None, None, evidence)
     results = [
-        Result(estimate, Marks(np.exp(error), np.exp(cross_modal), likeness)) for error in errors or [0]
+        Test(estimate, Scores(np.exp(error), np.exp(cross_modal), distance)) for error in errors or [0]
     ]
-    return Entry(recipe, results, None if misfit is None else Final(estimate, likeness, misfit))
+    return Entrant(trainer, results, None if misfit is None else Final(estimate, distance, misfit))
 
 
 def standings_of(*entries):
-    standings = Standings(margin=0.1)
-    standings.entries += entries
-    return standings
+    ranking = Ranking(margin=0.1)
+    ranking.entries += entries
+    return ranking
 
 
-def recipes(entries):
-    return [one.recipe for one in entries]
+def trainers(entries):
+    return [one.trainer for one in entries]
 
 
 @pytest.mark.parametrize(
@@ -55,37 +56,39 @@ def recipes(entries):
             entry(LINEAR), entry(Subspace(4, 1, 0.1), 0.1, geometry=-1), id="a blob's shape is chance"
         ),
         pytest.param(entry(LINEAR, 0.1), entry(Subspace(4, 1, 0.1), spectrum=0.1), id="its spectrum is not"),
-        pytest.param(entry(Autoregression(), 0.15), entry(LINEAR), id="untuned recipes get a lead"),
-        pytest.param(entry(Damped(20), 0.15), entry(LINEAR), id="both of them"),
+        pytest.param(entry(Autoregression(), 0.15), entry(LINEAR), id="untuned trainers get a lead"),
+        pytest.param(entry(LinearWithLabels(20), 0.15), entry(LINEAR), id="both of them"),
         pytest.param(entry(LINEAR), entry(Autoregression(), 0.25), id="of two margins"),
-        pytest.param(entry(Damped(20)), entry(Autoregression(), 0.05), id="but not over each other"),
+        pytest.param(
+            entry(LinearWithLabels(20)), entry(Autoregression(), 0.05), id="but not over each other"
+        ),
     ],
 )
 def test_ranking(winner, loser):
-    for standings in (standings_of(winner, loser), standings_of(loser, winner)):
-        assert standings.linear() + standings.hinged() == [winner, loser]
+    for ranking in (standings_of(winner, loser), standings_of(loser, winner)):
+        assert ranking.linear() + ranking.nonlinear() == [winner, loser]
 
 
 def test_wide_models_share_the_handicap_of_hinges_that_a_polynomial_beats():
     entries = entry(Wide(4)), entry(Small(3), 0.2), entry(Polynomial(3), 0.4, evidence=1)
-    assert recipes(standings_of(*entries).hinged()) == [Polynomial(3), Wide(4), Small(3)]
+    assert trainers(standings_of(*entries).nonlinear()) == [Polynomial(3), Wide(4), Small(3)]
 
 
 def test_the_likeliest_is_sought_within_a_class():
-    standings = standings_of(entry(Small(2)), entry(Small(3), evidence=1), entry(Polynomial(3), evidence=2))
-    assert standings.likeliest(Small).recipe == Small(3) and standings.likeliest(Wide) is None
+    ranking = standings_of(entry(Small(2)), entry(Small(3), evidence=1), entry(Polynomial(3), evidence=2))
+    assert ranking.likeliest(Small).trainer == Small(3) and ranking.likeliest(Wide) is None
 
 
 def test_a_final_fit_speaks_for_its_spectrum_but_not_for_its_shape():
     one = entry(Wide(4), 0, 2, spectrum=0.5, geometry=0.3)
-    one.results.append(Result("best run", Marks(np.e, 1, Likeness(0.2, 0.3, 0))))
-    assert one.best == "best run" and one.marks.error == pytest.approx(1)
-    one.final = Final(Estimate(None, None, None), Likeness(0.1, -2, 0.2), 0)
-    assert one.best is one.final.estimate and one.marks.likeness == pytest.approx((0.1, 0.3, 0.2))
+    one.tests.append(Test("best run", Scores(np.e, 1, RunDistance(0.2, 0.3, 0))))
+    assert one.best == "best run" and one.scores.error == pytest.approx(1)
+    one.final = Final(FitResult(None, None, None), RunDistance(0.1, -2, 0.2), 0)
+    assert one.best is one.final.fit and one.scores.distance == pytest.approx((0.1, 0.3, 0.2))
 
 
 @pytest.mark.parametrize(
-    ("hinged", "wins", "matters", "finalist"),
+    ("nonlinear", "wins", "matters", "finalist"),
     [
         (entry(Wide(4), -0.5), True, True, True),
         (entry(Wide(4), -0.15), True, False, True),
@@ -97,15 +100,15 @@ def test_a_final_fit_speaks_for_its_spectrum_but_not_for_its_shape():
         (entry(Wide(4), spectrum=0.25), False, False, False),
     ],
 )
-def test_hinges_must_earn_their_place(hinged, wins, matters, finalist):
-    standings = standings_of(entry(Subspace(4, 1, 0.1), 1), entry(LINEAR), hinged)
-    assert (standings.hinges_win(), standings.hinges_matter()) == (wins, matters)
-    assert recipes(standings.finalists(3, hinges_asked=False)) == [LINEAR] + [hinged.recipe] * finalist
-    assert hinged in standings.finalists(3, hinges_asked=True)
+def test_hinges_must_earn_their_place(nonlinear, wins, matters, finalist):
+    ranking = standings_of(entry(Subspace(4, 1, 0.1), 1), entry(LINEAR), nonlinear)
+    assert (ranking.nonlinear_wins(), ranking.nonlinearity_matters()) == (wins, matters)
+    assert trainers(ranking.finalists(3, nonlinear_asked=False)) == [LINEAR] + [nonlinear.trainer] * finalist
+    assert nonlinear in ranking.finalists(3, nonlinear_asked=True)
 
 
 @pytest.mark.parametrize(
-    ("same_size", "hinged", "wins"),
+    ("same_size", "nonlinear", "wins"),
     [
         pytest.param(2, entry(Small(2), 0.1, geometry=-1, misfit=-1), True, id="a cycle with fewer states"),
         pytest.param(
@@ -116,46 +119,46 @@ def test_hinges_must_earn_their_place(hinged, wins, matters, finalist):
         pytest.param(2, entry(Small(2), 0.1, geometry=-1, misfit=4), False, id="its run dies"),
     ],
 )
-def test_a_tie_goes_to_the_model_with_fewer_states(same_size, hinged, wins):
+def test_a_tie_goes_to_the_model_with_fewer_states(same_size, nonlinear, wins):
     harmonics = entry(Subspace(16, 64, 0.1), geometry=-3)
-    assert standings_of(harmonics, entry(LINEAR, same_size), hinged).hinges_win() == wins
+    assert standings_of(harmonics, entry(LINEAR, same_size), nonlinear).nonlinear_wins() == wins
 
 
 def test_a_final_answers_for_its_setback():
     one = entry(Wide(4), misfit=0)
     one.final = one.final._replace(setback=1.2)
-    assert one.marks.forecast == pytest.approx(1.2)
+    assert one.scores.forecast == pytest.approx(1.2)
 
 
 @pytest.mark.parametrize(("error", "wins"), [(0, False), (-0.5, False), (-1.5, True)])
 def test_on_a_trend_hinges_must_predict_far_better(error, wins):
-    standings = standings_of(entry(Subspace(8, 8, 0.1)), entry(Wide(4), error, geometry=-3))
-    assert standings.hinges_win()
-    standings.drifting = True
-    assert standings.hinges_win() == wins
+    ranking = standings_of(entry(Subspace(8, 8, 0.1)), entry(Wide(4), error, geometry=-3))
+    assert ranking.nonlinear_wins()
+    ranking.drifting = True
+    assert ranking.nonlinear_wins() == wins
 
 
 def test_one_shape_is_enough_for_hinges_to_matter():
-    assert standings_of(entry(LINEAR), entry(Wide(4)), entry(Wide(8), geometry=-1)).hinges_matter()
+    assert standings_of(entry(LINEAR), entry(Wide(4)), entry(Wide(8), geometry=-1)).nonlinearity_matters()
 
 
 def test_the_evidence_of_a_linear_model_is_no_handicap_for_small_ones():
     entries = entry(Small(2)), entry(Small(3), 0.3, evidence=0.1), entry(LINEAR, evidence=9)
-    assert recipes(standings_of(*entries).hinged()) == [Small(3), Small(2)]
+    assert trainers(standings_of(*entries).nonlinear()) == [Small(3), Small(2)]
 
 
 def test_either_kind_wins_alone():
-    assert recipes(standings_of(entry(Wide(4))).finalists(3, hinges_asked=False)) == [Wide(4)]
-    assert standings_of(entry(Wide(4))).hinges_win() and not standings_of(entry(LINEAR)).hinges_win()
+    assert trainers(standings_of(entry(Wide(4))).finalists(3, nonlinear_asked=False)) == [Wide(4)]
+    assert standings_of(entry(Wide(4))).nonlinear_wins() and not standings_of(entry(LINEAR)).nonlinear_wins()
 
 
 def test_a_lag_is_measured_from_the_best_of_any_kind():
-    standings = standings_of(entry(LINEAR, 0.2), behind := entry(Wide(4), 0.5))
-    assert standings.lag(behind) == pytest.approx(0.3)
+    ranking = standings_of(entry(LINEAR, 0.2), behind := entry(Wide(4), 0.5))
+    assert ranking.lag(behind) == pytest.approx(0.3)
 
 
 def test_the_promising_are_the_first_the_best_forecaster_one_of_each_small_class_and_the_close():
-    standings = standings_of(
+    ranking = standings_of(
         entry(Wide(1), 1),
         entry(Wide(2), 1.1),
         entry(Small(2), 1.7),
@@ -164,15 +167,15 @@ def test_the_promising_are_the_first_the_best_forecaster_one_of_each_small_class
         entry(Wide(4), 0, spectrum=5),
     )
     expected = [Wide(1), Wide(4), Polynomial(2), Small(2), Wide(2)]
-    assert recipes(standings.promising(standings.hinged(), 9)) == expected
-    assert recipes(standings.promising(standings.hinged(), 2)) == expected[:2]
+    assert trainers(ranking.promising(ranking.nonlinear(), 9)) == expected
+    assert trainers(ranking.promising(ranking.nonlinear(), 2)) == expected[:2]
     far = standings_of(entry(Wide(1)), entry(Small(2), 2))
-    assert recipes(far.promising(far.hinged(), 9)) == [Wide(1)]
+    assert trainers(far.promising(far.nonlinear(), 9)) == [Wide(1)]
 
 
 def test_a_dropped_recipe_does_not_return_on_the_strength_of_one_easy_fold():
-    standings = standings_of(
+    ranking = standings_of(
         entry(LINEAR, -1.6, -0.5, -0.5), entry(Wide(4), -1.2, 0.2, 0.2), entry(Wide(8), -1)
     )
-    assert recipes(standings.finalists(3, hinges_asked=False)) == [LINEAR]
-    assert not standings.hinges_win()
+    assert trainers(ranking.finalists(3, nonlinear_asked=False)) == [LINEAR]
+    assert not ranking.nonlinear_wins()
