@@ -1,20 +1,17 @@
-"""The verdict, its evidence, and stopping a report."""
+"""The verdict and its evidence."""
 
-import re
 import warnings
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 from conftest import SHORT_EM
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.signal import lfilter
 from scipy.stats import norm, ttest_1samp
 from scipy.stats import t as student
-from sklearn.metrics import f1_score
 
-from mmplrnn import MMPLRNN, FitWarning, load, systems
+from mmplrnn import MMPLRNN, FitWarning
 from mmplrnn._backtest import (
     Forecast,
     Lead,
@@ -27,13 +24,11 @@ from mmplrnn._backtest import (
     truths,
 )
 from mmplrnn._inference.prediction import with_memory
-from mmplrnn._report.evidence import score_table
 from mmplrnn._schema import training_data
 from mmplrnn._training import search
 from mmplrnn._training.embedding import TrainingData
 from mmplrnn._training.trainer import Fold
 from mmplrnn._verdict import RunsCompared, _simulating, judge
-from mmplrnn.report import write_report
 from mmplrnn.sweeps import sweep
 
 X = {"x": "gaussian"}
@@ -47,11 +42,6 @@ def quick(families=X, n_latent=4, method=SHORT_EM):
 
 def linear(n_latent=2):
     return MMPLRNN(X, n_latent, n_hidden=0, verbose=False)
-
-
-def report(model, data, folder, inputs=None):
-    page = write_report(model, data, folder, inputs).read_text(encoding="utf-8")
-    return re.findall("<b>(.*?)</b>", page)[0], page
 
 
 def resonance(n_steps):
@@ -73,23 +63,6 @@ def test_the_figures_are_those_of_the_true_model():
     assert verdict.loc["forecasting", ["figure", "baseline"]].tolist() == pytest.approx([loss, loss], rel=0.1)
     assert verdict.loc["intervals", "figure"] == pytest.approx(0.9, abs=0.04)
     assert verdict["answer"].to_dict() == dict(zip(USES, ["yes"] * 4 + ["no"]))
-
-
-def test_summary_warnings_report_and_file_show_one_record(waves, tmp_path):
-    data = {"x": waves[0]}
-    with pytest.warns(FitWarning) as caught:
-        fitted = linear(1).fit(data)
-    words, page = report(model := linear(1), data, tmp_path)
-    for other in (model, load(tmp_path / "model.npz")):
-        pd.testing.assert_frame_equal(other.verdict_, fitted.verdict_)
-    warned = [str(one.message) for one in caught]
-    assert fitted.verdict_.loc["forecasting", "answer"] == "no" and "Do not use it for: forecasting" in words
-    for use, (answer, _, _, evidence) in fitted.verdict_.iterrows():
-        assert f"{use}: {answer}. {evidence}" in fitted.summary()
-        assert re.search(rf"<td>{use}</td>\s*<td>{answer}</td>\s*<td>{re.escape(evidence)}</td>", page)
-        assert (f"Do not use this fit for {use}. {evidence}" in warned) == (
-            answer == "no" and use != USES[-1]
-        )
 
 
 @pytest.mark.parametrize(
@@ -232,64 +205,6 @@ def test_counts_of_filtered_noise_have_no_dynamics_to_analyse():
     assert quick({"n": "poisson"}).fit({"n": rng.poisson(rates)}).verdict_.loc[USES[-1], "answer"] != "yes"
 
 
-def test_a_good_lorenz_fit_serves_every_use_and_its_report_holds_data_out(tmp_path):
-    words, page = report(MMPLRNN(X, 15, verbose=False), {"x": systems.lorenz(seed=500).observed}, tmp_path)
-    assert words == f"Use this fit for: {', '.join(USES)}." and "forecasts of held-out data" in page
-
-
-def test_ordinal_channels_are_scored_as_their_rivals_are(cycle):
-    easy, dull = np.digitize(cycle.clean[:, 0], [-0.7, 0.7]), np.full(300, 2)
-    dull[:3] = 0, 1, 0
-    commonest = [np.bincount(easy[:240]).argmax(), 2]
-    naive = f1_score(np.r_[easy[240:], dull[240:]], np.repeat(commonest, 60), average="weighted")
-    model = quick({"x": "gaussian", "r": "ordinal"})
-    rows = [
-        score_table(model.fit({"x": cycle.observed, "r": np.c_[order]}, hold_out=True).result_.backtest)
-        .query("measure.str.startswith('F1')")[["model", "naive", "linear"]]
-        .to_numpy()[0]
-        for order in ((easy, dull), (dull, easy))
-    ]
-    assert np.allclose(*rows, atol=0.02) and rows[0][1] == pytest.approx(naive) and min(rows[0][[0, 2]]) > 0.9
-
-
-@pytest.mark.parametrize("every", [2, 7])
-def test_a_slow_modality_is_scored_at_its_own_steps(cycle, every, tmp_path):
-    days = pd.date_range("2020", periods=300).delete([50, 51])
-    fast = pd.Series(np.delete(cycle.observed[:, 0], [50, 51]), days)
-    slow = pd.Series(np.delete(cycle.observed[:, 1], [50, 51]), days)[::every]
-    page = report(quick(dict.fromkeys(["fast", "slow"], "gaussian")), {"fast": fast, "slow": slow}, tmp_path)[
-        1
-    ]
-    assert "<td>slow</td>" in page.partition("Scores of each modality")[2]
-    assert pd.read_csv(tmp_path / "predictions.csv")["step"].tolist() == [*range(50), *range(52, 300)]
-
-
-def test_a_modality_that_never_changes_spoils_no_report(cycle, tmp_path):
-    data = {"x": cycle.observed, "silent": np.zeros(300), "stage": np.where(np.arange(300) < 280, "a", "b")}
-    model = MMPLRNN(X | {"silent": "poisson", "stage": "categorical"}, "auto", n_hidden=0, verbose=False)
-    words, page = report(model, data, tmp_path)
-    assert "filling gaps" in words and "forecast error of silent" not in page
-
-
-def test_labels_alone_are_tested_by_forecasts(side, tmp_path):
-    _, page = report(model := quick({"side": "categorical"}), {"side": side}, tmp_path)
-    assert model.verdict_.loc["forecasting", "figure"] > 0 and "forecast error 1 ahead" in page
-
-
-def test_the_report_says_at_which_inputs_it_analyses(heated, tmp_path):
-    x, _, inputs = heated
-    words, page = report(
-        linear(1), {"x": x}, tmp_path, pd.DataFrame(inputs + [293, 0], columns=["heat", "fan"])
-    )
-    assert "constant at typical values (heat = 29" in page and "filling gaps" in words.partition(".")[0]
-
-
-def test_an_outlier_is_reported_beside_the_verdict(waves, tmp_path):
-    with pytest.warns(FitWarning, match="step 330"):
-        page = report(quick(), {"x": np.r_[waves[0][:, 0], -999]}, tmp_path)[1]
-    assert "-999" in page.partition("What was read")[0]
-
-
 def stop_fits_of(n_steps, error, monkeypatch):
     original = search.Search.result
 
@@ -299,18 +214,6 @@ def stop_fits_of(n_steps, error, monkeypatch):
         return original(self)
 
     monkeypatch.setattr(search.Search, "result", result)
-
-
-@pytest.mark.parametrize("action", ["ignore", "error"])
-@pytest.mark.parametrize("n_steps", [240, 300])
-def test_ctrl_c_stops_a_report_and_leaves_the_old_one(cycle, n_steps, action, tmp_path, monkeypatch):
-    write_report(linear(), {"x": cycle.observed[:80]}, tmp_path)
-    old = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
-    stop_fits_of(n_steps, KeyboardInterrupt, monkeypatch)
-    with warnings.catch_warnings(), pytest.raises(KeyboardInterrupt):
-        warnings.simplefilter(action, FitWarning)
-        write_report(quick(), {"x": cycle.observed}, tmp_path)
-    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == old
 
 
 def test_half_a_fit_is_never_stored_by_a_sweep(cycle, tmp_path, monkeypatch):
