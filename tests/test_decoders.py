@@ -1,9 +1,17 @@
+"""Every family against SciPy and finite differences, and a family of a user's own."""
+
+import json
+import subprocess
+import sys
+from importlib import import_module
+
 import numpy as np
 import pytest
-from conftest import numeric_gradient
+from conftest import ROOT, numeric_gradient
 from scipy import stats
 from scipy.special import expit, softmax
 
+from mmplrnn import MMPLRNN
 from mmplrnn.decoders import _FAMILIES, DOFS
 
 
@@ -160,3 +168,32 @@ class TestEveryFamily:
                 *decoder.derivatives(y, eta),
             )
         assert all(np.isfinite(part).all() for part in parts)
+
+
+def test_the_books_own_family_works_from_a_file_of_its_own(tmp_path, monkeypatch):
+    cells = json.loads((ROOT / "nbs/11_decoders.ipynb").read_text(encoding="utf-8"))["cells"]
+    (code,) = [text for cell in cells if "class Logistic(" in (text := "".join(cell["source"]))]
+    assert len(code.splitlines()) < 40 and "._" not in code
+    (tmp_path / "own_family.py").write_text(code)
+    monkeypatch.syspath_prepend(tmp_path)
+
+    wave = 1000 + 50 * np.sin(np.arange(420) / 4)[:, None]
+    x = np.random.default_rng(0).logistic(wave[:400], 5)
+    x[100:110] = np.nan
+    model = MMPLRNN({"x": import_module("own_family").Logistic()}, 2, n_hidden=0, verbose=False).fit({"x": x})
+    decoder = model.decoders_["x"]
+    eta, scale = decoder.predictors(model.infer({"x": x}).mean), np.exp(decoder.shape.item())
+    forecast = model.forecast({"x": x}, 20)["x"]
+    assert scale == pytest.approx(5, rel=0.15)
+    assert np.allclose(decoder.log_prob(wave[:400], eta), stats.logistic.logpdf(wave[:400], eta, scale))
+    assert np.abs(eta - wave[:400]).mean() < 4 and np.abs(forecast - wave[400:]).mean() < 8
+
+    model.save(tmp_path / "model.npz")
+    np.save(tmp_path / "x.npy", x)
+    later = (
+        "import sys; sys.path.append(sys.argv[1]); import mmplrnn, own_family, numpy as np; "
+        "model = mmplrnn.load(sys.argv[1] + '/model.npz'); "
+        "print(*model.forecast({'x': np.load(sys.argv[1] + '/x.npy')}, 20)['x'].ravel())"
+    )
+    printed = subprocess.check_output([sys.executable, "-c", later, tmp_path], text=True, cwd=ROOT)
+    assert np.allclose(np.array(printed.split(), float), forecast.ravel(), rtol=1e-12)

@@ -131,24 +131,20 @@ def test_the_field_matches_finite_differences():
         rng.normal(size=(2, 2)),
         rng.normal(size=(2, 1)),
     )
-    features, slope = field.features(states, inputs)
+    steps = field.along(states, inputs)
     weight, still = rng.normal(size=(2, 2, 2)), np.zeros_like(field.vector)
 
     def step(one, x):
-        return x[0] + one.outer @ one.features(x, inputs)[0][1]
+        return one.along(x, inputs).prediction()[1]
 
-    assert np.allclose(
-        field.jacobian(slope)[1].T, numeric_gradient(lambda x: step(field, x), states)[:2], atol=1e-6
-    )
-    assert np.allclose(
-        field.sensitivity(features, slope)[1].T,
-        numeric_gradient(lambda d: step(field.moved(d), states), still),
-        atol=1e-6,
-    )
-    assert np.allclose(
-        field.pull_back(slope, weight),
-        numeric_gradient(lambda d: np.vdot(weight, field.moved(d).jacobian(slope)), still),
-    )
+    def weighted_jacobian(change):
+        return np.vdot(weight, steps._replace(field=field.moved(change)).jacobian())
+
+    in_states = numeric_gradient(lambda x: step(field, x), states)[:2]
+    in_parameters = numeric_gradient(lambda change: step(field.moved(change), states), still)
+    assert np.allclose(steps.jacobian()[1].T, in_states, atol=1e-6)
+    assert np.allclose(steps.sensitivity()[1].T, in_parameters, atol=1e-6)
+    assert np.allclose(steps.pull_back(weight), numeric_gradient(weighted_jacobian, still))
     assert np.allclose(feedback(field)[1].T, numeric_gradient(lambda d: feedback(field.moved(d))[0], still))
     sharp, centre, stretch = Field(field.outer, field.inner, 0), rng.normal(size=2), rng.normal(size=(2, 2))
     assert np.allclose(

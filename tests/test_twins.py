@@ -77,12 +77,12 @@ def test_the_filtered_curvature(size, n_parameters, monkeypatch):
         np.testing.assert_allclose(found, plain, atol=1e-4 * np.abs(plain).max())
 
 
-@pytest.mark.parametrize("size, n_hinges, n_inputs", [(1, 0, 0), (3, 5, 2), (9, 7, 1), (26, 8, 0)])
-def test_the_gradient_of_teacher_forcing(size, n_hinges, n_inputs, monkeypatch):
+@pytest.mark.parametrize("size, n_hidden, n_inputs", [(1, 0, 0), (3, 5, 2), (9, 7, 1), (26, 8, 0)])
+def test_the_gradient_of_teacher_forcing(size, n_hidden, n_inputs, monkeypatch):
     rng = np.random.default_rng(size)
     lesson = rng.normal(size=(40, size)), rng.normal(size=(40, n_inputs)), 1 + rng.random(size), 6
-    outer = np.float32(rng.normal(0, 0.1, (size, n_hinges + size + 1 + n_inputs)))
-    inner = np.float32(rng.normal(size=(n_hinges, size + 1)))
+    outer = np.float32(rng.normal(0, 0.1, (size, n_hidden + size + 1 + n_inputs)))
+    inner = np.float32(rng.normal(size=(n_hidden, size + 1)))
     arguments = outer, inner, np.arange(N_LANES), rng.normal(0, 0.1, (size, N_LANES)), 0.2, 0.5
 
     teacher = wide.Teacher(*lesson)

@@ -81,12 +81,10 @@ class _Correction:
         return _Expansion(gradient, precision)
 
 # %% ../../nbs/internals/23_filtering.ipynb #644da5a0
-MOST_STEPS = 20
+MOST_STEPS = 20  # caps the cost of one update
 SETTLED = 0.01  # squared length of a step, in posterior deviations; what is left after it is far smaller
-OVERSHOOT = (
-    0.25  # the downhill slope at a step's end, over the uphill one at its start, that calls for a check
-)
-MOST_HALVINGS = 40
+OVERSHOOT = 0.25  # the downhill slope at a step's end over the uphill one at its start; more needs a check
+MOST_HALVINGS = 40  # down to the rounding error of a step
 
 
 def _helpful_step(correction: _Correction, white: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -122,7 +120,7 @@ def corrected(
     return mean + correction.root @ white, narrowed.T @ narrowed
 
 # %% ../../nbs/internals/23_filtering.ipynb #8fd41e98
-LOST = 100  # times the variance of the training states, from which the belief of a model with hinges starts afresh
+LOST = 100  # times the variance of the training states; beyond, a nonlinear model's belief starts afresh
 
 
 class Filter:

@@ -147,10 +147,8 @@ class Chain(NamedTuple):
         """The constant of the log-density, without the powers of 2π."""
         starts = self.first.sum()
         log_det = np.log(self.noise).sum() if self.noise.ndim == 1 else np.linalg.slogdet(self.noise)[1]
-        return (
-            float(starts * np.linalg.slogdet(self.prior.precision)[1] - (len(self.first) - starts) * log_det)
-            / 2
-        )
+        prior_log_det = np.linalg.slogdet(self.prior.precision)[1]
+        return float(starts * prior_log_det - (len(self.first) - starts) * log_det) / 2
 
 # %% ../../nbs/14_estep.ipynb #fa686013
 def previous(states: np.ndarray) -> np.ndarray:
@@ -167,14 +165,11 @@ def data_log_likelihood(
     decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, rectified: np.ndarray
 ) -> float:
     """The log-likelihood of all modalities at `states` (T, M), whose φ is `rectified`."""
-    return sum(
-        float(
-            decoder.log_likelihood(
-                trials.values[name], decoder.predictors(rectified if decoder.rectified else states)
-            ).sum()
-        )
-        for name, decoder in exposed(decoders, trials).items()
-    )
+    total = 0.0
+    for name, decoder in exposed(decoders, trials).items():
+        eta = decoder.predictors(rectified if decoder.rectified else states)
+        total += float(decoder.log_likelihood(trials.values[name], eta).sum())
+    return total
 
 
 def data_information(
@@ -190,7 +185,7 @@ def data_information(
 
 # %% ../../nbs/14_estep.ipynb #0517c923
 class Objective:
-    """The log joint density of the states, with the hinges averaged over a fixed `blur`."""
+    """The log joint density of the states, with φ averaged over a fixed `blur`."""
 
     def __init__(self, model: StateSpaceModel, trials: Trials, blur: np.ndarray) -> None:
         self.model, self.trials = model, trials
@@ -213,9 +208,8 @@ class Objective:
 
     def _log_joint(self, states: np.ndarray, moments: Moments) -> tuple[float, np.ndarray]:
         weighted, energy = self.chain.weighted_residuals(states, moments.step)
-        return data_log_likelihood(
-            self.model.decoders, self.trials, states, moments.features
-        ) - energy, weighted
+        fit = data_log_likelihood(self.model.decoders, self.trials, states, moments.features)
+        return fit - energy, weighted
 
     def __call__(self, states: np.ndarray) -> float:
         return self._log_joint(states, self._moments(states, with_jacobian=False))[0]
@@ -254,7 +248,7 @@ def _line_search(
 
 
 def smoothed_step(model: StateSpaceModel, trials: Trials, mean: np.ndarray, blur: np.ndarray) -> Beliefs:
-    """One Newton step from `mean` (T, M), with the hinges averaged over `blur`: in the paper's form, variances (T, M)."""
+    """One Newton step from `mean` (T, M), with φ averaged over `blur`: in the paper's form, variances (T, M)."""
     objective = Objective(model, trials, blur)
     log_joint, gradient, root = objective.expand(mean)
     moved, _ = _line_search(objective, mean, root.solve(gradient), log_joint)
@@ -323,7 +317,7 @@ EXACT = 1e-8  # relative; a step whose gain was foretold so well has climbed a p
 
 
 def _linear_states(model: StateSpaceModel, trials: Trials, mean: np.ndarray) -> Beliefs:
-    """Without hinges there is one optimum, so no stages are needed. Gaussian data take a single step."""
+    """Without hidden units there is one optimum, so no stages are needed. Gaussian data take a single step."""
     objective = Objective(model, trials, np.zeros((len(trials), 0, 0)))
     for number in range(1, MOST_STAGES + 1):
         log_joint, gradient, root = objective.expand(mean)

@@ -27,6 +27,7 @@ from mmplrnn.decoders._decoder import (
     Decoder,
     Response,
     _quadrature,
+    centred_design,
     logistic,
     masked_solve,
     outer_rows,
@@ -47,11 +48,12 @@ class Gaussian(Decoder):
 
     Examples
     --------
-    >>> from mmplrnn import MMPLRNN, systems
-    >>> x = systems.van_der_pol(noise_variance=0.1).observed
-    >>> model = MMPLRNN({"x": "gaussian"}, "auto", effort="quick").fit({"x": x})
+    >>> import numpy as np
+    >>> from mmplrnn import MMPLRNN
+    >>> x = np.random.default_rng(0).normal(np.sin(np.arange(500) / 4), np.sqrt(0.1))
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": x})
     >>> model.decoders_["x"].variance.round(1).tolist()
-    [0.1, 0.1]
+    [0.1]
     """
 
     rectified = True
@@ -137,12 +139,9 @@ class Gamma(Decoder):
     Examples
     --------
     >>> import numpy as np
-    >>> from mmplrnn import MMPLRNN, systems
-    >>> rng, drive = np.random.default_rng(0), systems.van_der_pol(300).clean
-    >>> power = rng.gamma(5, np.exp(drive) / 5)
-    >>> model = MMPLRNN({"power": "gamma"}, 2, n_hidden=0).fit({"power": power})
-    >>> bool((model.simulate(100, noise=True)["power"] > 0).all())
-    True
+    >>> from mmplrnn.decoders import Gamma
+    >>> Gamma().mean(np.log([[2.5]])).round(6).tolist()
+    [[2.5]]
     """
 
     support, n_shape = "numbers above zero", 1
@@ -175,16 +174,16 @@ class Gamma(Decoder):
         return np.maximum(rng.gamma(omega, self.mean(eta) / omega), 1e-300)
 
 # %% ../../nbs/11_decoders.ipynb #caaa42b6
-BULK = (0.05, 0.95)  # quantiles between which no entry counts as wild
-FENCE = 0.5  # of the bulk's width; 3.3 deviations from the mean of a Gaussian
+BULK = (0.05, 0.95)  # quantiles between which no entry counts as an outlier
+CLIP_MARGIN = 0.5  # of the bulk's width; 3.3 deviations from the mean of a Gaussian
 FIRST_DOF = 4.0
 DOFS = np.geomspace(2.1, 100, 14)  # from just enough for a variance, to practically Gaussian
 
 
 def _fences(y: np.ndarray) -> np.ndarray:
-    """(2, N) the limits beyond which an entry of `y` (T, N) is wild. A channel that is mostly constant has none."""
+    """(2, N) the limits beyond which an entry of `y` (T, N) is an outlier. A channel that is mostly constant has none."""
     low, high = np.nanquantile(np.where(np.isnan(y).all(0), 0, y), BULK, axis=0)
-    margin = np.where(high > low, FENCE * (high - low), np.inf)
+    margin = np.where(high > low, CLIP_MARGIN * (high - low), np.inf)
     return np.array([low - margin, high + margin])
 
 
@@ -192,9 +191,24 @@ def _log_density(square: np.ndarray, variance: np.ndarray, dof: np.ndarray) -> n
     constant = gammaln((dof + 1) / 2) - gammaln(dof / 2) - np.log(np.pi * dof * variance) / 2
     return constant - (dof + 1) / 2 * np.log1p(square / (dof * variance))
 
+# %% ../../nbs/11_decoders.ipynb #1661e995
+N_REWEIGHTINGS = 2  # in one update
 
-class _Student(Decoder):
-    """The density, whose `shape` holds log σ² and log ν."""
+
+class StudentT(Decoder):
+    """Real values with heavy-tailed noise, so that a few outliers do little harm: the family "student_t".
+
+    Each channel learns its own scale and degrees of freedom, `dof`. `shape` (2, N) holds log σ² and log ν.
+
+    Examples
+    --------
+    >>> from mmplrnn import MMPLRNN, systems
+    >>> x = systems.van_der_pol(300).observed
+    >>> x[::25, 0] += 10
+    >>> dof = MMPLRNN({"x": "student_t"}, 2, n_hidden=0).fit({"x": x}).decoders_["x"].dof
+    >>> bool(dof[0] < 4)  # the first channel has heavy tails
+    True
+    """
 
     _forgives_outliers = True
 
@@ -233,25 +247,6 @@ class _Student(Decoder):
     def sample(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         return eta + np.exp(self.shape[0] / 2) * rng.standard_t(self.dof, eta.shape)
 
-# %% ../../nbs/11_decoders.ipynb #1661e995
-N_REWEIGHTINGS = 2  # in one update
-
-
-class StudentT(_Student):
-    """Real values with heavy-tailed noise, so that a few wild entries do little harm: the family "student_t".
-
-    Each channel learns its own scale and degrees of freedom, `dof`. `shape` (2, N) holds log σ² and log ν.
-
-    Examples
-    --------
-    >>> from mmplrnn import MMPLRNN, systems
-    >>> x = systems.van_der_pol(300).observed
-    >>> x[::25, 0] += 10
-    >>> dof = MMPLRNN({"x": "student_t"}, 2, n_hidden=0).fit({"x": x}).decoders_["x"].dof
-    >>> bool(dof[0] < 4)  # the first channel has heavy tails
-    True
-    """
-
     def _squares(self, y: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
         """(T, N) the expected squared residuals, NaN at gaps."""
         return (y - self.predictors(mean)) ** 2 + predictor_variance(self.weights, cov)
@@ -274,9 +269,7 @@ class StudentT(_Student):
     def _update_weights(
         self, y: np.ndarray, mean: np.ndarray, cov: np.ndarray, ridge: float, fixed: Collection[str]
     ) -> None:
-        free = np.r_[np.full(mean.shape[1], "weights" not in fixed), "offset" not in fixed]
-        centre = mean.mean(0) * free.all()
-        design = np.c_[mean - centre, np.ones(len(y))]
+        free, centre, design = centred_design(mean, fixed)
         weight = np.nan_to_num(self._weight(self._squares(y, mean, cov))) * self.scale**2
         shrinkage = weighted_covariance(weight, cov, len(free)) + ridge * np.diag(
             np.arange(len(free)) < len(centre)
@@ -443,9 +436,8 @@ class Categorical(_Classes):
 
     def _indicators(self, y: np.ndarray) -> np.ndarray:
         n_rows = len(self.offset)
-        return np.eye(n_rows + 1, n_rows).take(
-            np.fmin(y[..., 0], n_rows).astype(int), axis=0
-        )  # none at a gap
+        codes = np.fmin(y[..., 0], n_rows).astype(int)  # a gap gets the last row, which is all zeros
+        return np.eye(n_rows + 1, n_rows).take(codes, axis=0)
 
     def signal(self, y: np.ndarray) -> np.ndarray:
         return np.where(np.isnan(y), np.nan, y == np.arange(len(self.offset) + 1))
@@ -601,12 +593,9 @@ class Bernoulli(Decoder):
     Examples
     --------
     >>> import numpy as np
-    >>> from mmplrnn import MMPLRNN, systems
-    >>> rng, drive = np.random.default_rng(0), systems.van_der_pol(300).clean
-    >>> data = {"lick": drive + rng.logistic(size=drive.shape) > 0}
-    >>> chance = MMPLRNN({"lick": "bernoulli"}, 2, n_hidden=0).fit(data).predict(data)["lick"]
-    >>> bool(((0 < chance) & (chance < 1)).all())
-    True
+    >>> from mmplrnn.decoders import Bernoulli
+    >>> Bernoulli().mean(np.log([[1, 3]])).round(6).tolist()  # the predictors are log odds
+    [[0.5, 0.75]]
     """
 
     support = "0 or 1"
@@ -724,11 +713,12 @@ class NegativeBinomial(Poisson):
     Examples
     --------
     >>> import numpy as np
-    >>> from mmplrnn import MMPLRNN, systems
-    >>> rng, drive = np.random.default_rng(0), systems.van_der_pol(300).clean
-    >>> counts = rng.poisson(rng.gamma(2, np.exp(drive)))
-    >>> MMPLRNN({"n": "negative_binomial"}, 2, n_hidden=0).fit({"n": counts}).decoders_["n"].shape.shape
-    (1, 2)
+    >>> from mmplrnn.decoders import NegativeBinomial
+    >>> decoder = NegativeBinomial()
+    >>> decoder.shape = np.log([[2.0]])
+    >>> counts = decoder.sample(np.full((100_000, 1), np.log(4)), np.random.default_rng(0))
+    >>> round(counts.mean()), round(counts.var())
+    (4, 12)
     """
 
     n_shape = 1
@@ -772,11 +762,10 @@ class ZeroInflatedPoisson(Poisson):
     Examples
     --------
     >>> import numpy as np
-    >>> from mmplrnn import MMPLRNN, systems
-    >>> rng, drive = np.random.default_rng(0), systems.van_der_pol(300).clean
-    >>> counts = rng.poisson(np.exp(1 + drive)) * (rng.random(drive.shape) > 0.3)
-    >>> MMPLRNN({"n": "zip"}, 2, n_hidden=0).fit({"n": counts}).decoders_["n"].offset.shape
-    (4,)
+    >>> from mmplrnn.decoders import ZeroInflatedPoisson
+    >>> eta = np.array([[np.log(6), 0]])  # a rate of six, and silent half of the time
+    >>> ZeroInflatedPoisson().mean(eta).round(6).tolist()
+    [[3.0]]
     """
 
     def start(self, y: np.ndarray, n_classes: int) -> None:
@@ -804,21 +793,6 @@ class ZeroInflatedPoisson(Poisson):
     def sample(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         log_rate, gate = _halves(eta)
         return super().sample(log_rate, rng) * (rng.random(gate.shape) >= expit(gate))
-
-# %% ../../nbs/11_decoders.ipynb #47c55a02
-_all_ = [
-    "Decoder",
-    "Gaussian",
-    "Categorical",
-    "Gamma",
-    "ZeroInflatedPoisson",
-    "Poisson",
-    "NegativeBinomial",
-    "Bernoulli",
-    "Ordinal",
-    "StudentT",
-    "Haemodynamic",
-]
 
 # %% ../../nbs/11_decoders.ipynb #d0366dc1
 _FAMILIES: dict[str, type[Decoder]] = {
@@ -848,3 +822,18 @@ def _new_decoder(family: object, modality: str) -> Decoder:
             f"Modality {modality!r} has the unknown family {family!r}. {suggest(family, _FAMILIES)}"
         )
     return _FAMILIES[family]()
+
+# %% ../../nbs/11_decoders.ipynb #47c55a02
+_all_ = [
+    "Decoder",
+    "Gaussian",
+    "Categorical",
+    "Gamma",
+    "ZeroInflatedPoisson",
+    "Poisson",
+    "NegativeBinomial",
+    "Bernoulli",
+    "Ordinal",
+    "StudentT",
+    "Haemodynamic",
+]

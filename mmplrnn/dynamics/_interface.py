@@ -58,9 +58,14 @@ class Weights(NamedTuple):
     W2: np.ndarray
     b: np.ndarray
 
+# %% ../../nbs/internals/20_dynamics.ipynb #e4e9f944
+class Dynamics(ABC):
+    """The base of `PLRNN` and `ShallowPLRNN`."""
 
-class _Hinged(ABC):
-    """What each form of the model supplies."""
+    h: np.ndarray
+    F: np.ndarray
+    Sigma: np.ndarray
+    mu0: np.ndarray
 
     @abstractmethod
     def _weights(self) -> Weights:
@@ -68,15 +73,15 @@ class _Hinged(ABC):
 
     @abstractmethod
     def _levels(self, states: np.ndarray) -> np.ndarray:
-        """(..., H) what the hinges rectify, an affine function of `states` (..., M)."""
+        """(..., H) the pre-activations, an affine function of `states` (..., M)."""
 
     @abstractmethod
-    def _combine(self, states: np.ndarray, hinges: np.ndarray) -> np.ndarray:
-        """The next states (..., M) without inputs, given the outputs (..., H) of the `hinges`."""
+    def _combine(self, states: np.ndarray, hidden: np.ndarray) -> np.ndarray:
+        """The next states (..., M) without inputs, given the outputs (..., H) of the `hidden` units."""
 
     @abstractmethod
     def _jacobian(self, slope: np.ndarray) -> np.ndarray:
-        """The Jacobians (..., M, M), given the `slope` (..., H) of each hinge."""
+        """The Jacobians (..., M, M), given the `slope` (..., H) of each hidden unit."""
 
     @abstractmethod
     def _blur(self, cov: np.ndarray, ceiling: np.ndarray | float) -> np.ndarray:
@@ -90,15 +95,6 @@ class _Hinged(ABC):
     def _run(self, start: np.ndarray, drive: np.ndarray) -> np.ndarray:
         """States (T, M) from `start`, with `drive[t]` added to step t > 0. NaN from a divergence on."""
 
-# %% ../../nbs/internals/20_dynamics.ipynb #e4e9f944
-class Dynamics(_Hinged):
-    """The base of `PLRNN` and `ShallowPLRNN`."""
-
-    h: np.ndarray
-    F: np.ndarray
-    Sigma: np.ndarray
-    mu0: np.ndarray
-
     @property
     def n_latent(self) -> int:
         """The number of entries in the state, M."""
@@ -106,7 +102,7 @@ class Dynamics(_Hinged):
 
     @property
     def n_hidden(self) -> int:
-        """The number of hinges, H."""
+        """The number of hidden units, H."""
         return len(self._levels(self.mu0))
 
     @property
@@ -173,7 +169,7 @@ class Dynamics(_Hinged):
         return states
 
     def _piece(self, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The matrix (..., M, M) and shift (..., M) of the linear map where the `active` (..., H) hinges are on."""
+        """The matrix (..., M, M) and shift (..., M) of the linear map where the `active` (..., H) units are on."""
         origin = np.zeros((*active.shape[:-1], self.n_latent))
         return self._jacobian(active), self._combine(origin, active * self._levels(origin))
 

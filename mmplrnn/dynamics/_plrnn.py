@@ -111,8 +111,8 @@ class PLRNN(Dynamics):
     def _features(self, states: np.ndarray) -> np.ndarray:
         return np.maximum(states, 0)
 
-    def _combine(self, states: np.ndarray, hinges: np.ndarray) -> np.ndarray:
-        return self.A * states + hinges @ self.W.T + self.h
+    def _combine(self, states: np.ndarray, hidden: np.ndarray) -> np.ndarray:
+        return self.A * states + hidden @ self.W.T + self.h
 
     def _jacobian(self, slope: np.ndarray) -> np.ndarray:
         jacobian = np.einsum("ij,...j->...ij", self.W, slope, order="C")
