@@ -54,14 +54,18 @@ class Origin(NamedTuple):
                 "or in a folder named by MMPLRNN_DATA."
             ) from error
 
-    def find(self, folder: str | os.PathLike | None) -> Path:
-        """An intact copy, from the `folder`, from `MMPLRNN_DATA`, or else downloaded."""
-        location = folder or os.environ.get("MMPLRNN_DATA")
-        file = Path(location or "").expanduser() / self.name
-        if not folder and not (location and file.is_file()):
-            return self.download()
-        if not file.is_file():
+    def locate(self, path: str | os.PathLike | None) -> Path:
+        """The file at this `path` or in this folder. By default it is in `MMPLRNN_DATA`, or is downloaded."""
+        location = path or os.environ.get("MMPLRNN_DATA")
+        file = Path(location or "").expanduser()
+        file = file / self.name if file.is_dir() or not file.suffix else file
+        if location and file.is_file():
+            return file
+        if path:
             raise FileNotFoundError(f"There is no file {file}. Download {self.url} and put it there.")
+        return self.download()
+
+    def checked(self, file: Path) -> Path:
         if hashlib.sha256(file.read_bytes()).hexdigest() != self.sha256:
             raise ValueError(
                 f"{file} is damaged, or is another file of that name. Download {self.url} again."
@@ -167,8 +171,8 @@ class RealRecording(NamedTuple):
     --------
     >>> from mmplrnn import datasets
     >>> tanks = datasets.load_recording("tanks")
-    >>> tanks.families, tanks.train_inputs[0].shape
-    ({'level': 'gaussian'}, (1024, 1))
+    >>> tanks.families, tanks.credit
+    ({'level': 'gaussian'}, 'The cascaded tanks benchmark')
     """
 
     families: dict[str, str]
@@ -254,12 +258,8 @@ def _track(spikes: Path, camera: Path) -> RealRecording:
     whole = {"spikes": counts[_ON_TRACK].astype(float), "position": (along - along.mean(0)) / along.std(0)}
     train = {name: values[:_TRACK_TRAINING] for name, values in whole.items()}
     test = {name: values[_TRACK_TRAINING:] for name, values in whole.items()}
-    return RealRecording(
-        {"spikes": "poisson", "position": "gaussian"},
-        [train],
-        [test],
-        "The example data of nelpy (MIT licence)",
-    )
+    families = {"spikes": "poisson", "position": "gaussian"}
+    return RealRecording(families, [train], [test], "The example data of nelpy (MIT licence)")
 
 # %% ../nbs/internals/71_datasets.ipynb #0b1fd2a4
 _READERS: dict[str, Callable[..., RealRecording]] = {
@@ -299,14 +299,13 @@ def load_recording(name: str, folder: str | os.PathLike | None = None) -> RealRe
 
     Examples
     --------
-    >>> from mmplrnn import MMPLRNN, datasets
-    >>> tanks = datasets.load_recording("tanks")
-    >>> MMPLRNN(tanks.families, 2, n_hidden=0).fit(tanks.train, tanks.train_inputs).dynamics_
-    ShallowPLRNN(2 states, 0 hinges, 1 inputs)
+    >>> from mmplrnn import datasets
+    >>> float(datasets.load_recording("tanks").train[0]["level"].max())  # where it overflows
+    10.0
     """
     if name not in _READERS:
         raise ValueError(f"There is no recording {name!r}. {suggest(name, RECORDINGS)}")
-    return _READERS[name](*(origin.find(folder) for origin in _ORIGINS[name]))
+    return _READERS[name](*(origin.checked(origin.locate(folder)) for origin in _ORIGINS[name]))
 
 # %% ../nbs/internals/71_datasets.ipynb #56b3401a
 STAGES = ("Rest", "Instruction", "CRT", "CDRT", "CMT")
@@ -328,7 +327,7 @@ _SHARED_NOISE = 2  # times a region's own
 
 
 def simulated_subject(seed: int = 0) -> dict[str, np.ndarray]:
-    """A simulated fMRI recording of a block design, as a stand-in for the real ones.
+    """A simulated fMRI recording of a block design that has the shape of the real ones.
 
     Parameters
     ----------
@@ -342,8 +341,8 @@ def simulated_subject(seed: int = 0) -> dict[str, np.ndarray]:
     Examples
     --------
     >>> from mmplrnn import datasets
-    >>> datasets.simulated_subject()["bold"].shape
-    (360, 20)
+    >>> datasets.simulated_subject()["stage"][[0, 8, 11]].tolist()
+    ['Rest', 'Instruction', 'CRT']
     """
     rng = np.random.default_rng(seed)
     rest, instruction, *tasks = range(len(STAGES))
@@ -384,11 +383,7 @@ def load_fmri(path: str | os.PathLike | None = None) -> list[dict[str, np.ndarra
     >>> len(datasets.load_fmri())
     26
     """
-    location = path or os.environ.get("MMPLRNN_DATA")
-    file = Path(location).expanduser() if location else _FMRI.download()
-    file = file / _FMRI.name if file.is_dir() else file
-    if not file.is_file():
-        raise FileNotFoundError(f"There is no fMRI file at {file}. Download {_FMRI.url} and put it there.")
+    file = _FMRI.locate(path)
     try:
         records = loadmat(file, simplify_cells=True)["Data"]
         records = [records] if isinstance(records, dict) else records
@@ -419,8 +414,8 @@ def example_file() -> Path:
     Examples
     --------
     >>> from mmplrnn import datasets, read
-    >>> read(datasets.example_file(), {"x": "position"})["x"].shape
-    (595,)
+    >>> read(datasets.example_file(), {"x": "position"})["x"][:2].tolist()
+    [25.06, 24.29]
     """
     return _notebooks() / "example.csv"
 

@@ -65,16 +65,14 @@ def _by_name(module_name: str, name: str = "") -> tuple[str, str, str]:
     return module_name, name, str(vars(package).get("__version__"))
 
 # %% ../nbs/internals/72_sweeps.ipynb #b745f3a1
-_BOOKKEEPING = {
-    "__dict__",
-    "__weakref__",
-    "__slotnames__",
-    "__firstlineno__",
-    "__module__",
-    "__doc__",
+_BOOKKEEPING = {"__dict__", "__weakref__", "__slotnames__", "__firstlineno__", "__module__", "__doc__"}
+_BOOKKEEPING |= {
+    "__annotations__",
+    "__dataclass_fields__",
+    "__dataclass_params__",
+    "__orig_bases__",
     "_abc_impl",
 }
-_BOOKKEEPING |= {"__annotations__", "__dataclass_fields__", "__dataclass_params__", "__orig_bases__"}
 _NO_CONTENT = (type(threading.Lock()), type(threading.RLock()), io.TextIOWrapper, io.BufferedWriter)
 
 
@@ -110,12 +108,8 @@ def _definition(value: FunctionType | type | ModuleType) -> object:
         return value.__name__, value.__bases__, members
     cells = [cell.cell_contents for cell in value.__closure__ or ()]
     if _is_installed(home := value.__globals__.get("__name__")):  # it may still wrap something of yours
-        wraps = "<locals>" in value.__qualname__
-        return (
-            _by_name(str(home), value.__qualname__),
-            value.__code__,
-            cells if wraps else vars(value).get("__wrapped__"),
-        )
+        wrapped = cells if "<locals>" in value.__qualname__ else vars(value).get("__wrapped__")
+        return _by_name(str(home), value.__qualname__), value.__code__, wrapped
     named = list(_named(value.__code__, value.__globals__))
     return value.__code__, value.__defaults__, value.__kwdefaults__, cells, named, vars(value)
 
@@ -139,11 +133,9 @@ def _parts(value: object) -> object:
             return wrapped, getattr(value, "__self__", None)
     reduce = copyreg.dispatch_table.get(type(value))
     stored = reduce(value) if reduce else value.__reduce_ex__(4)
-    return (
-        stored
-        if isinstance(stored, str)
-        else [list(one) if isinstance(one, Iterator) else one for one in stored]
-    )
+    if isinstance(stored, str):
+        return stored
+    return [list(one) if isinstance(one, Iterator) else one for one in stored]
 
 # %% ../nbs/internals/72_sweeps.ipynb #bc8fa3a7
 class _Hasher:

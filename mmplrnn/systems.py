@@ -7,7 +7,7 @@ __all__ = ['Recording', 'lorenz', 'rossler', 'halvorsen', 'van_der_pol', 'double
 
 # %% ../nbs/internals/70_systems.ipynb #706809a7
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -68,8 +68,8 @@ class Recording:
     --------
     >>> from mmplrnn import systems
     >>> recording = systems.lorenz()
-    >>> recording.observed.shape, recording.reference.shape, list(recording.data)
-    ((1000, 3), (100000, 3), ['x', 'orthant'])
+    >>> round(float((recording.observed - recording.clean).var()), 1), list(recording.data)
+    (0.1, ['x', 'orthant'])
     """
 
     observed: np.ndarray
@@ -143,8 +143,8 @@ def lorenz(n_steps: int = 1000, noise_variance: float = 0.1, dt: float = 0.02, s
     Examples
     --------
     >>> from mmplrnn import systems
-    >>> systems.lorenz(n_steps=500).observed.shape
-    (500, 3)
+    >>> systems.lorenz(20_000).scale.round()
+    array([8., 9., 9.])
     """
     return _record("lorenz", 3, n_steps, noise_variance, dt, seed)
 
@@ -154,12 +154,8 @@ def rossler(n_steps: int = 1000, noise_variance: float = 0.1, dt: float = 0.15, 
 
     Parameters
     ----------
-    n_steps : int, default 1000
-    noise_variance : float, default 0.1
-        Of the observation noise. The clean signal has a variance of 1.
-    dt : float, default 0.15
-        The time from one step to the next.
-    seed : int, default 0
+    n_steps, noise_variance, dt, seed
+        As for `lorenz`.
 
     Returns
     -------
@@ -168,8 +164,8 @@ def rossler(n_steps: int = 1000, noise_variance: float = 0.1, dt: float = 0.15, 
     Examples
     --------
     >>> from mmplrnn import systems
-    >>> systems.rossler(n_steps=500).observed.shape
-    (500, 3)
+    >>> systems.rossler(20_000).scale.round()
+    array([5., 5., 3.])
     """
     return _record("rossler", 3, n_steps, noise_variance, dt, seed)
 
@@ -179,12 +175,8 @@ def halvorsen(n_steps: int = 1000, noise_variance: float = 0.1, dt: float = 0.04
 
     Parameters
     ----------
-    n_steps : int, default 1000
-    noise_variance : float, default 0.1
-        Of the observation noise. The clean signal has a variance of 1.
-    dt : float, default 0.04
-        The time from one step to the next.
-    seed : int, default 0
+    n_steps, noise_variance, dt, seed
+        As for `lorenz`.
 
     Returns
     -------
@@ -193,8 +185,8 @@ def halvorsen(n_steps: int = 1000, noise_variance: float = 0.1, dt: float = 0.04
     Examples
     --------
     >>> from mmplrnn import systems
-    >>> systems.halvorsen(n_steps=500).observed.shape
-    (500, 3)
+    >>> systems.halvorsen(20_000).scale.round()
+    array([4., 4., 4.])
     """
     return _record("halvorsen", 3, n_steps, noise_variance, dt, seed)
 
@@ -206,12 +198,8 @@ def van_der_pol(
 
     Parameters
     ----------
-    n_steps : int, default 1000
-    noise_variance : float, default 0.1
-        Of the observation noise. The clean signal has a variance of 1.
-    dt : float, default 0.1
-        The time from one step to the next.
-    seed : int, default 0
+    n_steps, noise_variance, dt, seed
+        As for `lorenz`.
 
     Returns
     -------
@@ -220,8 +208,8 @@ def van_der_pol(
     Examples
     --------
     >>> from mmplrnn import systems
-    >>> systems.van_der_pol(n_steps=500).observed.shape
-    (500, 2)
+    >>> systems.van_der_pol(20_000).scale.round(1)
+    array([1.5, 1.5])
     """
     return _record("van_der_pol", 2, n_steps, noise_variance, dt, seed)
 
@@ -237,13 +225,8 @@ def double_well(
     Parameters
     ----------
     n_trials : int, default 10
-    n_steps : int, default 100
-        In each trial.
-    noise_variance : float, default 0.1
-        Of the observation noise. The clean signal has a variance of 1.
-    dt : float, default 0.15
-        The time from one step to the next.
-    seed : int, default 0
+    n_steps, noise_variance, dt, seed
+        As for `lorenz`, for each trial.
 
     Returns
     -------
@@ -253,8 +236,8 @@ def double_well(
     Examples
     --------
     >>> from mmplrnn import systems
-    >>> [one.observed.shape for one in systems.double_well(n_trials=2)]
-    [(100, 2), (100, 2)]
+    >>> sorted({round(one.centre[0] + one.scale[0] * one.clean[-1, 0]) for one in systems.double_well()})
+    [-1, 1]
     """
     rng = np.random.default_rng(seed)
     flow = _FLOWS.index("double_well")
@@ -280,12 +263,9 @@ def lorenz_subjects(
     ----------
     rhos : list of float, optional
         Each subject's ρ. By default there are eight, all at 28.
-    n_steps : int, default 250
-        For each subject.
     n_channels : int, default 3
-    noise_variance : float, default 0.1
-        Of the observation noise. The clean signal has a variance of 1.
-    seed : int, default 0
+    n_steps, noise_variance, seed
+        As for `lorenz`, for each subject.
 
     Returns
     -------
@@ -296,8 +276,8 @@ def lorenz_subjects(
     Examples
     --------
     >>> from mmplrnn import systems
-    >>> [one.observed.shape for one in systems.lorenz_subjects([26, 35], n_channels=5)]
-    [(250, 5), (250, 5)]
+    >>> systems.lorenz_subjects([26, 35], n_channels=5)[1].reference.std(0).round(6)
+    array([1., 1., 1., 1., 1.])
     """
     rng = np.random.default_rng(seed)
     subjects = []
@@ -305,11 +285,6 @@ def lorenz_subjects(
         own = _record("lorenz", 3, n_steps, 0, 0.02, int(rng.integers(2**31)), float(rho))
         mixing = rng.standard_normal((3, n_channels)) / own.reference.std(0)[:, None]
         reference = own.reference @ mixing
-        centre = reference.mean(0)
-        scale = reference.std(0)
-        clean = (own.clean @ mixing - centre) / scale
-        observed = clean + np.sqrt(noise_variance) * rng.standard_normal(clean.shape)
-        subjects.append(
-            Recording(observed, clean, own.labels, (reference - centre) / scale, own.dt, centre, scale)
-        )
+        seen = _observe(own.clean @ mixing, reference, reference, own.dt, noise_variance, rng)
+        subjects.append(replace(seen, labels=own.labels))
     return subjects

@@ -101,14 +101,13 @@ def test_parquet_types(tmp_path):
 
 
 def test_a_wide_matrix_is_not_turned_in_silence(tmp_path, recwarn):
-    path = save(tmp_path / "a.mat", {"x": np.ones((40, 900)), "few": np.ones((3, 900))})
-    assert read(path, X, time_axis=0)["x"].shape == (40, 900) and read(path, {"x": "few"})["x"].shape == (
-        900,
-        3,
-    )
+    wide = np.arange(40.0 * 900).reshape(40, 900)
+    path = save(tmp_path / "a.mat", {"x": wide, "few": wide[:3]})
+    assert np.array_equal(read(path, X, time_axis=0)["x"], wide)
+    assert np.array_equal(read(path, {"x": "few"})["x"], wide[:3].T)
     assert not recwarn.list
     with pytest.warns(UserWarning, match="time_axis=0"):
-        assert read(path, X)["x"].shape == (900, 40)
+        assert np.array_equal(read(path, X)["x"], wide.T)
 
 
 def test_sparse_matrices(tmp_path):
@@ -220,7 +219,10 @@ def test_nwb(tmp_path):
     stored = (1000 * wave(np.arange(10_000) / 500)).astype(np.int16)
     electrodes = file.create_electrode_table_region([0, 1], "both")
     scales = {"conversion": 1e-3, "offset": 5.0, "channel_conversion": [1.0, 2.0]}
-    file.add_acquisition(ElectricalSeries("lfp", np.c_[stored, stored], electrodes, rate=500.0, **scales))
+    lfp = ElectricalSeries(
+        name="lfp", data=np.c_[stored, stored], electrodes=electrodes, rate=500.0, **scales
+    )
+    file.add_acquisition(lfp)
     position = file.create_processing_module("behavior", "what it did").add(Position())
     position.create_spatial_series(
         "xy", np.arange(40.0).reshape(20, 2), reference_frame="door", timestamps=np.arange(20.0)

@@ -98,15 +98,6 @@ def test_times_that_cannot_be_placed_are_refused(other, message):
     ("index", "n_steps", "message"),
     [
         ([0, 1, 2, 5, 6], 7, "skips 2 steps.*reset the index"),
-        ([0, 1, 2, 0, 1], 5, "order given"),
-        ([3, 0, 4, 1, 2], 5, "order given"),
-        (pd.Index([7] * 5, name="subject"), 5, "order given"),
-        (pd.MultiIndex.from_product([[0, 1], [0, 1, 2]]), 6, "order given"),
-        (["01/02/2020", "02/02/2020", "04/02/2020"], 3, "order given"),
-        ([7.0] * 5, 5, "order given"),
-        (pd.Index([3, 0, 4, 1, 2], name="record_id"), 5, "order given"),
-        (pd.Index([202311, 202312, 202401], name="month"), 3, "YYYYMM.*order given"),
-        (pd.Index([850, 855, 900, 905], name="clock"), 4, "HHMM.*order given"),
         ([1.5, 1.0, 0.5], 3, "falling index.*ages"),
         ([0.0, 1.0, 2.0, 3.0, 900.0], 901, "Check the times"),
     ],
@@ -114,6 +105,34 @@ def test_times_that_cannot_be_placed_are_refused(other, message):
 def test_a_doubtful_index_is_named(index, n_steps, message):
     with pytest.warns(UserWarning, match=message):
         assert len(placed({"x": pd.Series(1.0, index)})) == n_steps
+
+
+@pytest.mark.parametrize(
+    ("index", "message"),
+    [
+        ([0, 1, 2, 0, 1], "repeat, fall or rise unevenly.*reset the index"),
+        ([3, 0, 4, 1, 2], "repeat, fall or rise unevenly"),
+        (pd.Index([7] * 5, name="subject"), "repeat, fall or rise unevenly"),
+        (pd.Index([3, 0, 4, 1, 2], name="record_id"), "repeat, fall or rise unevenly"),
+        ([7.0] * 5, "is repeated at 7.0"),
+        (pd.MultiIndex.from_product([[0, 1], [0, 1, 2]]), "not one level"),
+        (["01/02/2020", "02/02/2020", "04/02/2020"], "ISO dates"),
+        (pd.Index([202311, 202312, 202401], name="month"), "YYYYMM"),
+        (pd.Index([850, 855, 900, 905], name="clock"), "HHMM"),
+    ],
+)
+def test_an_index_that_is_no_time_is_refused_until_it_is_reset(index, message):
+    series = pd.Series(range(len(index)), index)
+    with pytest.raises(ValueError, match=f"Modality 'x'.*{message}"):
+        placed({"x": series})
+    assert placed({"x": series.reset_index(drop=True)}).values["x"].ravel().tolist() == series.tolist()
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("index", [list("cab"), pd.Index([0, 101, 202], name="ms"), ["01/02/2020"]])
+def test_words_and_even_numbers_are_not_refused(index):
+    series = pd.Series(range(len(index)), index)
+    assert placed({"x": series}).values["x"].ravel().tolist() == series.tolist()
 
 
 @pytest.mark.parametrize(
@@ -131,11 +150,10 @@ def test_a_doubtful_index_is_named(index, n_steps, message):
         (pd.RangeIndex(1, 331, name="scan"), pd.RangeIndex(330, name="row")),
     ],
 )
-def test_two_labels_for_the_same_rows_keep_them_together(one, other):
+def test_two_labels_for_the_same_rows_are_refused(one, other):
     for a, b in [(one, other), (other, one)]:
-        with pytest.warns(UserWarning, match="label their rows in different ways"):
-            trials = placed({"a": pd.Series(range(330), a), "b": pd.Series(range(330), b)})
-        assert trials.values["a"].ravel().tolist() == trials.values["b"].ravel().tolist() == list(range(330))
+        with pytest.raises(ValueError, match="label their rows in different ways|cannot be matched"):
+            placed({"a": pd.Series(range(330), a), "b": pd.Series(range(330), b)})
 
 
 @pytest.mark.filterwarnings("error")
@@ -249,13 +267,12 @@ def test_inputs_are_matched_by_time(oven, heated):
         model.predict(data, table.add_prefix("new_"))
 
 
-def test_earlier_inputs_can_serve_as_a_scenario(oven, heated):
+def test_future_inputs_at_other_times_are_refused(oven, heated):
     model, table = oven
     data = {"x": pd.Series(heated[0][:300], DAYS[:300])}
-    for scenario in (table[290:300], table.iloc[[305] * 10]):
-        with pytest.warns(UserWarning, match="order given"):
-            found = model.forecast(data, 10, table, scenario)
-        assert np.array_equal(found["x"], model.forecast(data, 10, table, scenario.to_numpy())["x"])
+    for scenario, message in [(table[290:300], "no row.*pass arrays"), (table.iloc[[305] * 10], "repeated")]:
+        with pytest.raises(ValueError, match=f"`future_inputs`.*{message}"):
+            model.forecast(data, 10, table, scenario)
 
 
 def test_rolling_forecasts_use_inputs_that_run_on_past_the_data(oven, heated):
@@ -299,31 +316,23 @@ METHODS = {name: {"n_latent": 4, "method": method} for name, method in QUICK.ite
 METHODS["shallow"] = {"n_latent": 2, "n_hidden": 4, "method": Auto(n_updates=400, n_restarts=1, n_variants=2)}
 
 
-@pytest.fixture(scope="module", params=METHODS)
-def in_units(request, heated):
-    """A function that fits in other units and forecasts in the first ones, and its result in those."""
+@pytest.mark.parametrize("method", METHODS)
+def test_no_unit_matters(heated, method):
     x, true, inputs = (part[-150:] for part in heated)
     positive = np.random.default_rng(1).gamma(20, np.exp(true / 4) / 20)
-    free = "paper" not in request.param  # the paper's model has no offsets
+    free = "paper" not in method  # the paper's model has no offsets
 
     def forecast(scales=(1, 1, 1, 1), shifts=(0, 0, 0)):
+        """Fit in other units, and give the forecast in the first ones."""
         u, shift, factor = (inputs + shifts[:2]) * scales[:2], shifts[2] * free, scales[3] ** free
         data = {"x": (x[:140] + shift) * scales[2], "g": positive[:140] * factor}
-        model = MMPLRNN({"x": "gaussian", "g": "gamma"}, verbose=False, **METHODS[request.param]).fit(
-            data, u[:140]
-        )
+        model = MMPLRNN({"x": "gaussian", "g": "gamma"}, verbose=False, **METHODS[method]).fit(data, u[:140])
         found = model.forecast(data, 10, u[:140], u[140:])
         return np.c_[found["x"] / scales[2] - shift, found["g"] / factor]
 
-    return forecast, forecast()
-
-
-@settings(max_examples=3, phases=["generate"])
-@given(st.integers(0, 999))
-def test_no_unit_matters(in_units, seed):
-    rng, (forecast, expected) = np.random.default_rng(seed), in_units
-    found = forecast(10 ** rng.uniform(-15, 15, 4), rng.choice([-1, 1], 3) * 10 ** rng.uniform(0, 6, 3))
-    assert np.allclose(found, expected, atol=5e-3)
+    expected = forecast()
+    assert np.allclose(forecast((1e-15, 1e15, 1e-15, 1e15), (1e6, -1e3, -1e6)), expected, atol=5e-3)
+    assert np.allclose(forecast((1e15, 1e-15, 1e15, 1e-15), (-1e3, 1e6, 1e6)), expected, atol=5e-3)
 
 
 def test_the_papers_methods_say_that_they_need_centred_data(waves):

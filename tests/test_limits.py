@@ -25,11 +25,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from mmplrnn import MMPLRNN, _archive, load, read
 from mmplrnn._data import trials as memory
-from mmplrnn._io import files as arrays
-from mmplrnn._io import formats as stores
-from mmplrnn._io import reading as arranging
-from mmplrnn._io import tables
-from mmplrnn._io import tables as rows
+from mmplrnn._io import files, formats, reading, tables
 from mmplrnn._linalg.kernels import single_threaded
 from mmplrnn.settings import EM, PaperVI
 
@@ -56,8 +52,8 @@ def peak_of(work):
 )
 def test_reading_takes_at_most_five_times_the_result(tmp_path, monkeypatch, columns, options):
     monkeypatch.setattr(tables, "CHUNK", 500)  # these make up the fixed amount
-    monkeypatch.setattr(rows, "BLOCK", 10_000)
-    monkeypatch.setattr(arranging, "SAMPLE", 500)
+    monkeypatch.setattr(tables, "BLOCK", 10_000)
+    monkeypatch.setattr(reading, "SAMPLE", 500)
     steps = np.arange(30_000)
     frame = pd.DataFrame({"t": steps, "x": np.sin(steps), "block": steps // 10_000, "mixed": steps % 2})
     frame = frame.assign(word="resting", date=pd.date_range("2020", periods=len(steps), freq="s"))
@@ -87,13 +83,13 @@ def test_a_stray_cell_costs_no_memory(tmp_path):
 @pytest.mark.parametrize(
     ("module", "limit", "name", "message"),
     [
-        (rows, "MOST_FILE_BYTES", "a.csv", "limit.*Split it"),
-        (rows, "LONGEST_LINE", "a.csv", "Line 1 .*longer than the limit"),
-        (arrays, "MOST_RESULT_BYTES", "a.csv", "limit.*fewer columns"),
-        (rows, "MOST_WORKBOOK_BYTES", "a.xlsx", "limit.*as CSV"),
-        (rows, "MOST_SHARED_BYTES", "a.xlsx", "text in a.xlsx.*limit"),
-        (rows, "LAST_ROW", "a.xlsx", "rows. Save it as CSV"),
-        (stores, "MOST_RESULT_BYTES", "a.npz", "limit"),
+        (tables, "MOST_FILE_BYTES", "a.csv", "limit.*Split it"),
+        (tables, "LONGEST_LINE", "a.csv", "Line 1 .*longer than the limit"),
+        (files, "MOST_RESULT_BYTES", "a.csv", "limit.*fewer columns"),
+        (tables, "MOST_WORKBOOK_BYTES", "a.xlsx", "limit.*as CSV"),
+        (tables, "MOST_SHARED_BYTES", "a.xlsx", "text in a.xlsx.*limit"),
+        (tables, "LAST_ROW", "a.xlsx", "rows. Save it as CSV"),
+        (formats, "MOST_RESULT_BYTES", "a.npz", "limit"),
     ],
 )
 def test_each_limit_on_recordings_is_enforced(tmp_path, monkeypatch, module, limit, name, message):
@@ -195,7 +191,7 @@ def test_format_version_3_still_opens():
 
 
 @pytest.mark.parametrize(
-    ("membership", "files", "room"),
+    ("membership", "contents", "room"),
     [
         ("0::/", {"memory.max": 3 * GB, "memory.current": GB}, 2 * GB),
         ("0::/job/step", {"job/memory.max": GB, "job/step/memory.max": "max"}, GB),
@@ -212,8 +208,8 @@ def test_format_version_3_still_opens():
         ("0::/", {}, 100 * GB),
     ],
 )
-def test_control_groups_limit_the_free_memory(tmp_path, monkeypatch, membership, files, room):
-    for name, value in (files | {"membership": membership}).items():
+def test_control_groups_limit_the_free_memory(tmp_path, monkeypatch, membership, contents, room):
+    for name, value in (contents | {"membership": membership}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(str(value))
     monkeypatch.setattr(memory, "_CGROUPS", tmp_path)
@@ -236,16 +232,16 @@ def test_ulimit_limits_the_free_memory(resource, usage):
 
 @pytest.mark.parametrize("n_latent", [3, "auto"])
 def test_wide_data_are_refused_before_the_fit(monkeypatch, n_latent):
-    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=5e7))
-    with pytest.raises(MemoryError, match="5,000 channels"):
-        MMPLRNN(X, n_latent).fit(pd.DataFrame(np.random.default_rng(0).normal(size=(100, 5000))))
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(available=1e7))
+    with pytest.raises(MemoryError, match="1,000 channels"):
+        MMPLRNN(X, n_latent).fit(pd.DataFrame(np.random.default_rng(0).normal(size=(100, 1000))))
 
 
 def test_the_estimate_covers_a_fit_to_wide_data(model):
-    x = np.sin(np.arange(60)[:, None] / 3 + np.random.default_rng(0).normal(size=4000))
+    x = np.sin(np.arange(60)[:, None] / 3 + np.random.default_rng(0).normal(size=1000))
     method = EM(dimension=2, n_restarts=0, n_newton_steps=1, n_iter=1)
     assert peak_of(lambda: fit(X, pd.DataFrame(x), method, n_latent=3))[1] < 2 * memory.memory_needed(
-        60, 3, 4000
+        60, 3, 1000
     )
 
 

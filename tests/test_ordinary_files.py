@@ -15,7 +15,6 @@ from hypothesis import strategies as st
 
 from mmplrnn import read
 from mmplrnn._io import tables
-from mmplrnn._io import tables as rows
 
 pytestmark = pytest.mark.filterwarnings("error")
 X, XY = {"x": "x"}, {"v": ["x", "y"]}
@@ -379,7 +378,7 @@ def test_the_quick_reader_agrees_with_the_careful_one(tmp_path_factory, seed, de
         return found, {str(one.message) for one in caught}
 
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(rows, "BLOCK", 150)
+        patch.setattr(tables, "BLOCK", 150)
         quick = outcome()
         patch.setattr(tables, "plain_chunks", lambda *_: [None])
         np.testing.assert_equal(quick, outcome())

@@ -41,7 +41,7 @@ def written(tmp_path, text, encoding="utf-8"):
         TEXT.replace("2,,", "2,None,").replace("125,", "125,NA"),
     ],
 )
-def test_every_dress_gives_the_same_arrays(tmp_path, text, encoding):
+def test_every_dialect_and_encoding_gives_the_same_arrays(tmp_path, text, encoding):
     np.testing.assert_equal(read(written(tmp_path, text, encoding), COLUMNS), EXPECTED)
 
 
@@ -132,7 +132,7 @@ def test_the_download_is_checked_cached_and_explained(tmp_path, monkeypatch):
         datasets.load_fmri()
     intact = datasets._FMRI._replace(sha256=hashlib.sha256(source.read_bytes()).hexdigest())
     monkeypatch.setattr(datasets, "_FMRI", intact)
-    assert datasets.load_fmri()[0]["bold"].shape == (10, 20)
+    assert np.array_equal(datasets.load_fmri()[0]["bold"], np.ones((10, 20)))
     server.shutdown()
     server.server_close()
     assert tuple(datasets.load_fmri()[0]["stage"][:5]) == datasets.STAGES

@@ -1,8 +1,10 @@
 import os
+import runpy
 import signal
 import subprocess
 import sys
 import threading
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -125,24 +127,35 @@ print(*sweep(run, {{"seed": 0, "model": model}}, "store", verbose=False).loc[0, 
 """
 
 
-def test_a_new_process_finds_its_runs_until_something_that_they_use_changes(tmp_path):
+def test_a_new_process_finds_its_runs_until_something_that_they_use_changes(tmp_path, monkeypatch, capsys):
     values = dict.fromkeys(["helper", "config", "late", "own_class", "cached", "compiled", "frame"], 1)
     (tmp_path / "lab").mkdir()
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.setattr(sys, "dont_write_bytecode", True)
 
-    def study(unrelated=0):
-        (tmp_path / "helpers.py").write_text(
-            f"def inner(): return {values['helper']}\ndef gain(): return inner()"
-        )
-        (tmp_path / "config.py").write_text(f"GAIN = {values['config']}")
-        (tmp_path / "lab/late.py").write_text(f"GAIN = {values['late']}")
-        (tmp_path / "study.py").write_text("\n" * unrelated + STUDY.format(unrelated=unrelated, **values))
-        printed = subprocess.check_output([sys.executable, "-B", "study.py"], cwd=tmp_path, text=True)
-        return list(map(int, printed.split()))
+    def write(unrelated=0):
+        Path("helpers.py").write_text(f"def inner(): return {values['helper']}\ndef gain(): return inner()")
+        Path("config.py").write_text(f"GAIN = {values['config']}")
+        Path("lab/late.py").write_text(f"GAIN = {values['late']}")
+        Path("study.py").write_text("\n" * unrelated + STUDY.format(unrelated=unrelated, **values))
 
-    assert study() == study(unrelated=3)
+    def run_here():
+        try:
+            runpy.run_path("study.py", run_name="__main__")
+        finally:
+            for module in ("helpers", "config", "lab", "lab.late"):
+                sys.modules.pop(module, None)
+        return capsys.readouterr().out
+
+    write()
+    elsewhere = subprocess.check_output([sys.executable, "-B", "study.py"], text=True)
+    write(unrelated=3)
+    assert run_here() == elsewhere
     for name in values:
         values[name] = 2
-        assert study()[0] == sum(values.values()), name
+        write()
+        assert int(run_here().split()[0]) == sum(values.values()), name
 
 
 def test_no_value_erases_another(tmp_path):
@@ -176,18 +189,10 @@ def fatal():
     return run
 
 
-def only_one_died(table):
-    return table["value"].dropna().tolist() == [0, 2, 3, 4] and "died" in table["error"][1]
-
-
-def test_a_worker_that_dies_costs_one_run(fatal, tmp_path):
-    assert only_one_died(sweep(fatal, {"seed": range(5)}, tmp_path, n_jobs=2, verbose=False))
-    assert len(list(tmp_path.iterdir())) == 4
-
-
-def test_no_run_is_lost_to_a_worker_that_died_before_it(fatal, tmp_path):
-    table = sweep(fatal, {"seed": [1, 1, 1, 2, 3]}, tmp_path, n_jobs=2, verbose=False)
-    assert table["value"].dropna().tolist() == [2, 3] and table["error"].notna().sum() == 3
+def test_a_worker_that_dies_costs_its_own_run_alone(fatal, tmp_path):
+    table = sweep(fatal, {"seed": [0, 1, 1, 1, 2]}, tmp_path, n_jobs=2, verbose=False)
+    assert table["value"].dropna().tolist() == [0, 2] and table["error"][1:4].str.contains("died").all()
+    assert len(list(tmp_path.iterdir())) == 2
 
 
 def test_a_cluster_with_one_late_worker_does_all_the_work(fatal, tmp_path):
@@ -199,4 +204,4 @@ def test_a_cluster_with_one_late_worker_does_all_the_work(fatal, tmp_path):
     with LocalCluster(n_workers=0, threads_per_worker=1, **options) as cluster:
         threading.Timer(2, cluster.scale, [1]).start()
         table = sweep(fatal, {"seed": range(5)}, tmp_path, scheduler=cluster.scheduler_address, verbose=False)
-    assert only_one_died(table)
+    assert table["value"].dropna().tolist() == [0, 2, 3, 4] and "died" in table["error"][1]

@@ -11,9 +11,7 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from mmplrnn import parameters, read
-from mmplrnn._io import reading as arranging
-from mmplrnn._io import tables
-from mmplrnn._io import tables as rows
+from mmplrnn._io import reading, tables
 from mmplrnn.datasets import write_table
 
 WORDS = ["rest", "Prüfung", "a,b", "a;b", 'say "x"', "two,\nlines\nhere", "None", None]
@@ -24,8 +22,8 @@ COLUMNS = {"x": ["a", "b"], "word": "word"}
 def folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(tables, "CHUNK", 40)  # so that small files have seams too
-        patch.setattr(rows, "BLOCK", 300)
-        patch.setattr(arranging, "SAMPLE", 23)
+        patch.setattr(tables, "BLOCK", 300)
+        patch.setattr(reading, "SAMPLE", 23)
         yield tmp_path_factory.mktemp("tables")
 
 
@@ -43,17 +41,19 @@ def table_of(rng, n_rows=60):
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16"]),
     st.sampled_from(["s", "D", "B", "MS", "ME", None]),
 )
-def test_a_written_table_reads_back_with_its_gaps_and_trials(folder, seed, dress, encoding, frequency):
+def test_a_written_table_reads_back_with_its_gaps_and_trials(folder, seed, dialect, encoding, frequency):
     rng = np.random.default_rng(seed)
     frame, expected = table_of(rng)
     kept = (rng.random(60) > 0.15) | np.isin(np.arange(60), [0, 29, 30, 59])
     times = pd.date_range("2020-01-01", periods=30, freq=frequency) if frequency else np.arange(30) / 4
     frame = frame.assign(time=np.tile(times, 2), block=np.repeat(["B", "A"], 30))[kept]
     frame = frame.sort_values("time", kind="stable") if seed % 2 else frame
-    if dress == "xlsx":
+    if dialect == "xlsx":
         frame.to_excel(path := folder / "a.xlsx", index=False)
     else:
-        frame.to_csv(path := folder / "a.csv", sep=dress[0], decimal=dress[1], encoding=encoding, index=False)
+        frame.to_csv(
+            path := folder / "a.csv", sep=dialect[0], decimal=dialect[1], encoding=encoding, index=False
+        )
     expected["x"][~kept], expected["word"][~kept] = np.nan, None
     halves = [
         {name: values[half] for name, values in expected.items()} for half in (slice(30), slice(30, 60))

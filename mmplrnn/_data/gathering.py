@@ -19,7 +19,6 @@ import pandas as pd
 from mmplrnn._data.clocks import (
     Clock,
     Times,
-    by_position,
     find_clock,
     index_times,
     joined,
@@ -136,23 +135,13 @@ def _at_steps(inputs: object, steps: np.ndarray, needed: np.ndarray, where: str)
     return as_table(inputs, where)[rows[given]]
 
 
-def _is_scenario(times: Times, n_steps: int, after: Times | None) -> bool:
-    """Whether there is one row for each step of a run, with `times` that repeat or that lie in its past."""
-    if len(times.index) != n_steps:
-        return False
-    past = after is not None and after.kind == times.kind and times.index.max() <= after.index[0]
-    return past or not times.index.is_unique
-
-
 def ordered_inputs(
     inputs: object, n_steps: int, habits: Habits, where: str, after: Times | None = None
 ) -> np.ndarray:
     """(`n_steps`, K) inputs for a run. If they have times, the run begins `after` that time, or at their first."""
     inputs = _named_inputs(inputs, habits.input_names, where)
     times = index_times(inputs, where)
-    if times and times.kind != "row numbers" and _is_scenario(times, n_steps, after):
-        by_position(where, "has times that repeat, or that come before the run")
-    elif times and times.kind != "row numbers":
+    if times and times.kind != "row numbers":
         series = trial_times({where: inputs})
         if after and after.kind == series[where].kind != "row numbers":
             series["the data"] = after
@@ -355,9 +344,7 @@ def step_times(rows: Rows, steps: np.ndarray) -> pd.Index:
             return pd.Index(given.start + given.step * steps, name=given.name)
         return pd.Index(steps, name="step")
     times = rows.clock.times_at(steps, pd.Index(rows.known), rows.known.index.to_numpy())
-    if isinstance(given, pd.PeriodIndex):
-        return times.to_period(given.freq)
-    return times
+    return times.to_period(given.freq) if isinstance(given, pd.PeriodIndex) else times
 
 
 def row_times(rows: Rows, modality: str = "") -> pd.Index:

@@ -22,6 +22,9 @@ from .._data.gathering import Values, as_pandas, check_output
 from .._data.trials import as_table, class_from, familiar
 from .files import check_result
 
+if TYPE_CHECKING:
+    import pynapple
+
 # %% ../../nbs/internals/15_align.ipynb #8ba5d14a
 SLACK = 1e-7  # of a step
 
@@ -347,10 +350,8 @@ class Signal(Stream):
             return gap.repeat(len(times)), "left missing"
         interval = self._interval if seen.all() else usual_interval(samples)
         if self._how == "filter" and interval < FASTER * step:
-            cutoff = CUTOFF / (2 * step)
-            return filtered(
-                values, samples, interval, times, step
-            ), f"low-pass filtered at {cutoff:g}, and thinned"
+            words = f"low-pass filtered at {CUTOFF / (2 * step):g}, and thinned"
+            return filtered(values, samples, interval, times, step), words
         if self._how == "sum" and self._is_fast(step):
             ratio = step / self._interval
             uneven = ", in unequal numbers of samples" * bool(abs(ratio - round(ratio)) > 1 - FASTER)
@@ -361,10 +362,6 @@ class Signal(Stream):
         columns, ways = zip(*(self._channel(column, times, step) for column in self._table.T))
         words = f"{len(self._table):,} samples at a rate of {1 / self._interval:.5g}, {' or '.join(dict.fromkeys(ways))}"
         return columns[0] if self._channels is None else np.column_stack(columns), words
-
-# %% ../../nbs/internals/15_align.ipynb #8f4567b3
-if TYPE_CHECKING:
-    import pynapple
 
 # %% ../../nbs/internals/15_align.ipynb #4299f852
 def _from_pynapple(value: "pynapple.TsGroup", kind: str) -> Stream:
@@ -449,11 +446,9 @@ def _index(times: np.ndarray, kind: str, step: float) -> pd.Index:
     elapsed = pd.to_timedelta((times * 1e6).round().astype(np.int64), unit="us").rename("time")
     if kind == "durations":
         return elapsed
-    return (
-        elapsed + pd.Timestamp(0)
-        if kind == "dates"
-        else (elapsed + pd.Timestamp(0, tz="UTC")).tz_convert(kind)
-    )
+    if kind == "dates":
+        return elapsed + pd.Timestamp(0)
+    return (elapsed + pd.Timestamp(0, tz="UTC")).tz_convert(kind)
 
 # %% ../../nbs/internals/15_align.ipynb #02932d5f
 def on_one_clock(
@@ -474,9 +469,8 @@ def on_one_clock(
     ]
     for name, stream in streams.items():
         values, words = stream._at(times, step)
-        notes.append(
-            f"{name}: {words}" + (f"; {gaps:.1%} missing" if (gaps := pd.isna(values).mean()) else "")
-        )
+        gaps = pd.isna(values).mean()
+        notes.append(f"{name}: {words}" + (f"; {gaps:.1%} missing" if gaps else ""))
         for trial, own in zip(trials, np.split(rows, np.cumsum(list(map(len, clocks)))[:-1])):
             trial[name] = values[own]
     return list(zip(trials, indexes)), notes

@@ -25,13 +25,12 @@ from functools import partial
 from numbers import Integral
 from pathlib import Path
 from typing import IO, BinaryIO, NamedTuple, cast
-from zipfile import ZipFile
 
 import numpy as np
 import pandas as pd
 from numpy.lib import format as npy
 
-from .._data.trials import TRIFLE, free_memory
+from .._data.trials import SMALL_BYTES, free_memory
 
 # %% ../../nbs/internals/14_files.ipynb #31786bae
 Column = str | int
@@ -147,7 +146,7 @@ def check_unpacked(size: float, limit: float, source: str, remedy: str) -> None:
         raise TooLarge(
             f"{source} unpacks to {size / 1e9:,.2f} GB, and the limit is {limit / 1e9:g} GB. {remedy}"
         )
-    if size > TRIFLE and size > (free := free_memory()):
+    if size > SMALL_BYTES and size > (free := free_memory()):
         raise TooLarge(
             f"{source} unpacks to {size / 1e9:,.2f} GB, and {free / 1e9:.2f} GB of memory are free. {remedy}"
         )
@@ -178,7 +177,7 @@ class Arrays:
     """The arrays in an open npz `file`, which messages call `source`."""
 
     def __init__(self, file: BinaryIO, source: str) -> None:
-        self.archive = ZipFile(file)
+        self.archive = zipfile.ZipFile(file)
         self.source = source
         self.members = {one.filename.removesuffix(".npy"): one for one in self.archive.infolist()}
         self.names = list(self.members)
@@ -191,10 +190,8 @@ class Arrays:
     def __getitem__(self, name: str) -> np.ndarray:
         if name not in self.unpacked:
             with self.archive.open(self.members[name]) as part:
-                first_version = npy.read_magic(part) == (1, 0)
-                shape, _, dtype = (npy.read_array_header_1_0 if first_version else npy.read_array_header_2_0)(
-                    part
-                )
+                old = npy.read_magic(part) == (1, 0)
+                shape, _, dtype = (npy.read_array_header_1_0 if old else npy.read_array_header_2_0)(part)
                 if part.tell() + math.prod(shape) * max(dtype.itemsize, 1) != self.members[name].file_size:
                     raise ValueError(f"The array {name!r} is not as large as its shape says.")
                 part.seek(0)
@@ -240,7 +237,7 @@ def unpacked(path: Path) -> Iterator[IO[bytes]]:
         raise ValueError(f"{path.name} is damaged, cut short or locked. Copy or pack it again.") from error
 
 # %% ../../nbs/internals/14_files.ipynb #a867abf2
-def _take_over(draft: Path, old: os.stat_result) -> None:
+def _copy_permissions(draft: Path, old: os.stat_result) -> None:
     for owner, group in ((-1, old.st_gid), (old.st_uid, -1)):
         with suppress(OSError, AttributeError):  # not allowed, or not on this system
             os.chown(draft, owner, group)
@@ -264,7 +261,7 @@ def _drafting(draft: Path, target: Path) -> Iterator[BinaryIO]:
         file.flush()
         os.fsync(file.fileno())
     if old:
-        _take_over(draft, old)
+        _copy_permissions(draft, old)
 
 
 @contextmanager
@@ -294,7 +291,7 @@ def check_writable(paths: Iterable[Path]) -> None:
 def write_together(contents: Mapping[Path, bytes]) -> None:
     """Replace all of these files, or none."""
     targets = [path.resolve() for path in contents]
-    drafts, elders = ({target: _beside(target) for target in targets} for _ in range(2))
+    drafts, backups = ({target: _beside(target) for target in targets} for _ in range(2))
     begun = []
     try:
         for target, content in zip(targets, contents.values()):
@@ -303,19 +300,19 @@ def write_together(contents: Mapping[Path, bytes]) -> None:
         for target in targets:
             begun.append(target)
             if target.exists():
-                os.replace(target, elders[target])
+                os.replace(target, backups[target])
             os.replace(drafts[target], target)
     except BaseException:
         for target in begun:
-            if elders[target].exists():
-                os.replace(elders[target], target)
+            if backups[target].exists():
+                os.replace(backups[target], target)
             elif not drafts[target].exists():
                 target.unlink()
         for draft in drafts.values():
             draft.unlink(missing_ok=True)
         raise
-    for elder in elders.values():
-        elder.unlink(missing_ok=True)
+    for backup in backups.values():
+        backup.unlink(missing_ok=True)
 
 # %% ../../nbs/internals/14_files.ipynb #26948ad9
 _CELL_BEGINS = r"(?:^|(?<=[;,|\t\r\n]))"
@@ -324,7 +321,7 @@ _FORMULA = re.compile(_CELL_BEGINS + _FORMULA_FOLLOWS)
 _GUARD = re.compile(_CELL_BEGINS + "'" + _FORMULA_FOLLOWS)
 
 
-def _inert(cell: object) -> object:
+def _guarded(cell: object) -> object:
     return _FORMULA.sub("'", cell) if isinstance(cell, str) else cell
 
 
@@ -334,7 +331,9 @@ def unguarded(cell: str) -> str:
 
 
 def table_bytes(table: pd.DataFrame, float_format: str | None = None) -> bytes:
-    write = partial(table.map(_inert).rename(columns=_inert).to_csv, index=False, float_format=float_format)
+    write = partial(
+        table.map(_guarded).rename(columns=_guarded).to_csv, index=False, float_format=float_format
+    )
     if "\r" in (text := write(lineterminator="\n")):
         text = write(lineterminator="\r\n")  # only then is a cell with a carriage return quoted
     return text.encode("utf-8" if text.isascii() else "utf-8-sig")  # Excel needs the byte-order mark

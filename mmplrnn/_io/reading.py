@@ -13,7 +13,7 @@ import os
 import re
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import fields
 from functools import partial
 from pathlib import Path
@@ -36,6 +36,7 @@ from mmplrnn._io.align import (
 )
 from .files import Column, Columns, Found, Piece, Request, check_result, first_bytes, listed
 from mmplrnn._io.formats import (
+    Loaders,
     edf_streams,
     find,
     hdf5_variables,
@@ -311,9 +312,8 @@ def natural_step(streams: Collection[Stream], source: str) -> float:
         step = np.gcd.reduce(ticks.astype(np.int64))
         if FINEST * step > np.diff(ticks).min():
             return float(step / 1e6)
-    rates = f" Its signals have the rates {sorted({float(f'{1 / one:.5g}') for one in intervals})}." * bool(
-        len(intervals)
-    )
+    known = sorted({float(f"{1 / one:.5g}") for one in intervals})
+    rates = f" Its signals have the rates {known}." if known else ""
     raise ValueError(
         f"{source} has no one time step.{rates} Choose one in the unit of its times, such as step=0.1."
     )
@@ -388,6 +388,17 @@ def _arranged(found: Found, request: Request, source: str) -> Result:
     ], notes
 
 
+def _warn_of_durations(names: list[Column], request: Request, source: str) -> None:
+    """Rows with an onset and a duration are blocks, even if their onsets are evenly spaced."""
+    unused = [name for name in names if plain_name(name) == "duration" and name not in request.names]
+    onsets = plain_name(request.time).startswith(("onset", "start"))
+    if unused and onsets and not (request.events or request.span_columns):
+        message = (
+            f"{source} has a column of durations, which is ignored. To use it, pass duration={unused[0]!r}."
+        )
+        warnings.warn(message, stacklevel=3)
+
+
 class Cells:
     """Text and workbooks."""
 
@@ -398,21 +409,9 @@ class Cells:
     def read(self, path: Path, request: Request) -> Result:
         with readings(path, request.encoding, request.sheet) as ways:
             outline = find_outline(ways, request, path.name)
-            table = Table(
-                outline, request.names, path.name, keyed=bool(request.key_columns or request.time_columns)
-            )
-            lengths = [
-                name
-                for name in titles(outline)
-                if plain_name(name) == "duration" and name not in request.names
-            ]
-            if (
-                lengths
-                and plain_name(request.time).startswith(("onset", "start"))
-                and not (request.events or request.span_columns)
-            ):
-                message = f"{path.name} has a column of durations, which is ignored. To use it, pass duration={lengths[0]!r}."
-                warnings.warn(message, stacklevel=2)
+            keyed = bool(request.key_columns or request.time_columns)
+            table = Table(outline, request.names, path.name, keyed)
+            _warn_of_durations(titles(outline), request, path.name)
             return _arranged(read_columns(table, request), request, path.name)
 
 # %% ../../nbs/internals/18_reading.ipynb #50e573d3
@@ -445,17 +444,12 @@ class Variables(NamedTuple):
 
     def read(self, path: Path, request: Request) -> Result:
         with self.open(path, request) as tree:
-            if (
-                request.events
-                and request.step
-                and request.names == request.time_columns == request.wanted[:1]
-            ):
-                if (
-                    len(trains := find(tree, request.names[0], path.name)[0]) > 1
-                ):  # a cell of spike times for each unit
-                    return resampled(
-                        {request.names[0]: Spikes(trains)}, request, step_length(request.step), [(None, None)]
-                    )
+            only_times = request.names == request.time_columns == request.wanted[:1]
+            if request.events and request.step and only_times:
+                trains = find(tree, request.names[0], path.name)[0]
+                if len(trains) > 1:  # a cell of spike times for each unit
+                    units = {request.names[0]: Spikes(trains)}
+                    return resampled(units, request, step_length(request.step), [(None, None)])
             parts = read_variables(tree, request, self.from_python, path.name)
         results = [_arranged(found, request, path.name) for found in parts]
         return [piece for pieces, _ in results for piece in pieces], results[0][1]
@@ -468,7 +462,7 @@ FINEST_STEP = 0.01  # seconds; in shorter steps, spikes are too rare to show a r
 class Streams(NamedTuple):
     """Files whose parts have clocks of their own."""
 
-    open: Callable[[Path, Request], AbstractContextManager[Mapping[str, Callable[[], Stream]]]]
+    open: Callable[[Path, Request], AbstractContextManager[Loaders]]
 
     def names(self, path: Path, request: Request) -> list[Column]:
         with self.open(path, request) as offered:
@@ -519,11 +513,7 @@ FORMATS: list[tuple[Format, tuple[str, ...], bytes | None]] = [  # with its suff
     (Cells(), (".csv", ".tsv", ".txt", ".xlsx", ".xlsm"), None),
     (Variables(npz_variables), (".npz",), None),
     (Variables(npy_variables), (".npy",), b"\x93NUMPY"),
-    (
-        Variables(lambda path, _: nullcontext(matlab_variables(path)), from_python=False),
-        (".mat",),
-        b"MATLAB ",
-    ),
+    (Variables(matlab_variables, from_python=False), (".mat",), b"MATLAB "),
     (Variables(hdf5_variables), (".h5", ".hdf5", ".hdf"), b"\x89HDF"),
     (Variables(parquet_variables), (".parquet", ".pq"), b"PAR1"),
     (Streams(edf_streams), (".edf", ".bdf"), None),
@@ -548,7 +538,7 @@ def holds_table(path: Path) -> bool:
     return isinstance(format_of(path), Cells)
 
 # %% ../../nbs/internals/18_reading.ipynb #7d892e24
-def _warn_of_twins(pieces: list[Piece], source: str) -> None:
+def _warn_of_similar_labels(pieces: list[Piece], source: str) -> None:
     for name in (name for name, array in pieces[0].values.items() if array.dtype.kind in "OU"):
         spellings: dict[str, set[str]] = {}
         for label in {one for piece in pieces for one in piece.values[name].flat if isinstance(one, str)}:
@@ -600,7 +590,7 @@ def read_trials(path: Path, request: Request, output: str) -> tuple[list[dict[st
     pieces, notes = format_of(path).read(path, request)
     if output != "pandas":
         pieces = [piece._replace(times=None) for piece in pieces]  # which frees their memory
-    _warn_of_twins(pieces, path.name)
+    _warn_of_similar_labels(pieces, path.name)
     return [_modalities(piece, request, output) for piece in pieces], notes
 
 # %% ../../nbs/internals/18_reading.ipynb #c92e6b19
@@ -690,8 +680,8 @@ def read(
     Examples
     --------
     >>> from mmplrnn import datasets, read
-    >>> read(datasets.example_file(), {"motion": ["position", "velocity"]})["motion"].shape
-    (595, 2)
+    >>> read(datasets.example_file(), {"motion": ["position", "velocity"]})["motion"][0].tolist()
+    [25.06, 0.458]
     """
     given = locals()
     check_output(output)
