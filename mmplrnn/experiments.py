@@ -23,9 +23,7 @@ from .metrics import binned_kl
 from .settings import EM, VI, PaperEM, PaperVI, Trainer, _Method
 from .sweeps import sweep
 
-_FAMILIES = {"x": "gaussian", "orthant": "categorical"} | {
-    name: name for name in ("poisson", "gamma", "zip", "ordinal")
-}
+_FAMILIES = {"x": "gaussian", "orthant": "categorical"}  # any other modality is named after its family
 _CUTS = (-2, -0.7, 0.7, 2)  # between the five ordinal levels
 _SYSTEMS = ("lorenz", "halvorsen", "rossler", "van_der_pol", "double_well")
 _VIEWS = {"no_x2": [0, 2], "only_x3": [2]}
@@ -108,9 +106,9 @@ def make_case(
     Examples
     --------
     >>> from mmplrnn import experiments
-    >>> recordings, trials = experiments.make_case("only_x3", seed=0, n_steps=200)
-    >>> {name: values.shape for name, values in trials[0].items()}
-    {'x': (200, 1), 'orthant': (200,)}
+    >>> (recording,), (trial,) = experiments.make_case("only_x3", seed=0)
+    >>> bool((trial["x"] == recording.observed[:, [2]]).all())
+    True
     """
     if case not in (*_SYSTEMS, *_VIEWS, *_MIXES):
         raise ValueError(f"Unknown case {case!r}. Choose from {[*_SYSTEMS, *_VIEWS, *_MIXES]}.")
@@ -190,16 +188,15 @@ def run_case(
 
     Examples
     --------
-    >>> from mmplrnn import experiments
-    >>> experiments.run_case("van_der_pol", n_latent=10, n_steps=400)["diverged"]
-    False
+    >>> from mmplrnn import experiments, settings
+    >>> experiments.run_case("van_der_pol", method=settings.EM(n_restarts=0), n_steps=400)["kind"]
+    'cycle'
     """
     recordings, trials = make_case(case, seed, labels, **options)
     settings = VARIANTS.get(method, method) if isinstance(method, str) else method
     began = time.perf_counter()
-    model = MMPLRNN(
-        {name: _FAMILIES[name] for name in trials[0]}, n_latent, settings, seed, verbose=False
-    ).fit(trials)
+    families = {name: _FAMILIES.get(name, name) for name in trials[0]}
+    model = MMPLRNN(families, n_latent, settings, seed, verbose=False).fit(trials)
     scores = {
         "seconds": time.perf_counter() - began,
         "chosen": model.candidates_.query("chosen")["start"].item() if len(model.candidates_) else None,
@@ -229,9 +226,8 @@ def run_case(
             "recorded_period": _period(run) / _period(recordings[0].clean),
         }
     if case == "lorenz" and method in ("auto", "em") and labels and not options:
-        scores |= {"exponent": largest_lyapunov(model.dynamics_, dt=recordings[0].dt)} | _wing_distances(
-            model, recordings[0]
-        )
+        scores["exponent"] = largest_lyapunov(model.dynamics_, dt=recordings[0].dt)
+        scores |= _wing_distances(model, recordings[0])
     return scores
 
 # %% ../nbs/internals/73_experiments.ipynb #10d7af33
@@ -331,19 +327,10 @@ def summarise(
         statistic = getattr(np, centre)
         resamples = np.random.default_rng(0).choice(values, (_N_RESAMPLES, len(values)))
         low, high = np.quantile(statistic(resamples, axis=1), _INTERVAL, method="nearest")
+        most = np.quantile(values, 0.9, method="inverted_cdf")
         return pd.Series(
-            {
-                "runs": len(values),
-                centre: statistic(values),
-                "low": low,
-                "high": high,
-                "90%": np.quantile(values, 0.9, method="inverted_cdf"),
-            }
+            {"runs": len(values), centre: statistic(values), "low": low, "high": high, "90%": most}
         )
 
-    return (
-        table.groupby(by, sort=False, dropna=False)[value]
-        .apply(describe)
-        .unstack(sort=False)
-        .astype({"runs": int})
-    )
+    groups = table.groupby(by, sort=False, dropna=False)[value]
+    return groups.apply(describe).unstack(sort=False).astype({"runs": int})

@@ -64,16 +64,16 @@ def fit_subject(
 
     Examples
     --------
-    >>> from mmplrnn import datasets, fmri
-    >>> list(fmri.fit_subject([datasets.simulated_subject()], "uni", n_latent=4).decoders_)
+    >>> from mmplrnn import datasets, fmri, settings
+    >>> brief = settings.EM(n_restarts=0, n_newton_steps=5)
+    >>> list(fmri.fit_subject([datasets.simulated_subject()], "uni", brief).decoders_)
     ['bold']
     """
     families = {"mm": {"bold": "gaussian", "stage": "categorical"}, "uni": {"bold": "gaussian"}}[model]
     n_starts = _N_STARTS.get(method) if isinstance(method, str) else None
     settings = replace(_RIDGE_EM, n_starts=n_starts) if n_starts else method
-    return MMPLRNN(families, n_latent, settings, seed, verbose=False).fit(
-        [{name: trial[name] for name in families} for trial in trials]
-    )
+    seen = [{name: trial[name] for name in families} for trial in trials]
+    return MMPLRNN(families, n_latent, settings, seed, verbose=False).fit(seen)
 
 
 def _steps(subject: dict[str, np.ndarray], steps: slice | np.ndarray) -> dict[str, np.ndarray]:
@@ -96,8 +96,7 @@ def in_sample(data: Sequence[_Subject], subject: int, model: str = "mm", method:
     model : "mm", "uni" or "LSTM", default "mm"
         BOLD and stages, BOLD alone, or the paper's baseline.
     method : str or settings, default "auto"
-        As for `MMPLRNN`, or "3-start ridge EM" or "10-start ridge EM": the paper's EM with a ridge on W.
-        "close fit" and "closer fit" mean the same two.
+        As for `fit_subject`.
 
     Returns
     -------
@@ -139,16 +138,12 @@ def true_forecast(
 
     Parameters
     ----------
-    data : list of dict
-        The subjects, as `datasets.load_fmri` gives them.
-    subject : int
-        Its place among them, which also seeds the fit.
+    data, subject
+        As for `in_sample`.
     model : "mm", "uni", "mean", "ridge" or "LSTM", default "mm"
         BOLD and stages, BOLD alone, or a baseline.
-    method : str or settings, default "auto"
-        As for `MMPLRNN`, or "3-start ridge EM" or "10-start ridge EM": the paper's EM with a ridge on W.
-        "close fit" and "closer fit" mean the same two.
-    n_latent : int or "auto", default 20
+    method, n_latent
+        As for `fit_subject`.
 
     Returns
     -------
@@ -158,8 +153,9 @@ def true_forecast(
     Examples
     --------
     >>> from mmplrnn import datasets, fmri
-    >>> len(fmri.true_forecast([datasets.simulated_subject()], 0, "ridge"))
-    15
+    >>> scores = fmri.true_forecast([datasets.simulated_subject()], 0, "ridge")
+    >>> bool(scores["mse_1"] < 0.5 < scores["mse_15"])
+    True
     """
     bold = data[subject]["bold"]
     if model in _BASELINES:
@@ -180,16 +176,12 @@ def decoding(
 
     Parameters
     ----------
-    data : list of dict
-        The subjects, as `datasets.load_fmri` gives them.
-    subject : int
-        Its place among them, which also seeds the fit.
+    data, subject
+        As for `in_sample`.
     fold : int
         The block of 72 steps, from 0 to 4.
-    method : str or settings, default "auto"
-        As for `MMPLRNN`, or "3-start ridge EM" or "10-start ridge EM": the paper's EM with a ridge on W.
-        "close fit" and "closer fit" mean the same two.
-    n_latent : int or "auto", default 20
+    method, n_latent
+        As for `fit_subject`.
 
     Returns
     -------
@@ -243,13 +235,10 @@ def dynamics(data: Sequence[_Subject], subject: int, method: _Method = "auto") -
 
     Parameters
     ----------
-    data : list of dict
-        The subjects, as `datasets.load_fmri` gives them.
-    subject : int
-        Its place among them, which also seeds the fit.
+    data, subject
+        As for `in_sample`.
     method : str or settings, default "auto"
-        As for `MMPLRNN`, or "3-start ridge EM" or "10-start ridge EM": the paper's EM with a ridge on W.
-        "close fit" and "closer fit" mean the same two.
+        As for `fit_subject`.
 
     Returns
     -------
@@ -282,13 +271,10 @@ def portrait(data: Sequence[_Subject], subject: int, method: _Method = "auto") -
 
     Parameters
     ----------
-    data : list of dict
-        The subjects, as `datasets.load_fmri` gives them.
-    subject : int
-        Its place among them, which also seeds the fit.
+    data, subject
+        As for `in_sample`.
     method : str or settings, default "auto"
-        As for `MMPLRNN`, or "3-start ridge EM" or "10-start ridge EM": the paper's EM with a ridge on W.
-        "close fit" and "closer fit" mean the same two.
+        As for `fit_subject`.
 
     Returns
     -------
@@ -301,20 +287,19 @@ def portrait(data: Sequence[_Subject], subject: int, method: _Method = "auto") -
     --------
     >>> from mmplrnn import datasets, fmri, settings
     >>> brief = settings.EM(n_restarts=0, n_newton_steps=5)
-    >>> len(fmri.portrait([datasets.simulated_subject()], 0, brief))
-    360
+    >>> rows = fmri.portrait([datasets.simulated_subject()], 0, brief)
+    >>> bool(sum(row["inferred"] == row["stage"] for row in rows) > 0.8 * len(rows))
+    True
     """
     fit = fit_subject([data[subject]], "mm", method, subject)
     bold = data[subject]["bold"]
     stage = data[subject]["stage"]
     plane = (fit.states_ - fit.states_.mean(0)) @ fisher_subspace(fit.states_, stage)
-    columns = {"stage": stage, "Fisher 1": plane[:, 0], "Fisher 2": plane[:, 1]} | _reset_guesses(
-        fit, stage, subject
-    )
-    runs = {"data": bold} | {
-        name: fit.simulate(len(bold), noise)["bold"]
-        for name, noise in (("free run", False), ("noisy run", True))
-    }
+    columns = {"stage": stage, "Fisher 1": plane[:, 0], "Fisher 2": plane[:, 1]}
+    columns |= _reset_guesses(fit, stage, subject)
+    runs = {"data": bold}
+    for name, noise in (("free run", False), ("noisy run", True)):
+        runs[name] = fit.simulate(len(bold), noise)["bold"]
     for name, run in runs.items():
         if np.isfinite(run).all():
             columns["frequency"], power = metrics.power_spectrum(run, _SMOOTHING)

@@ -185,8 +185,8 @@ def halvorsen(n_steps: int = 1000, noise_variance: float = 0.1, dt: float = 0.04
     Examples
     --------
     >>> from mmplrnn import systems
-    >>> systems.halvorsen(20_000).scale.round()
-    array([4., 4., 4.])
+    >>> systems.halvorsen(20_000).scale.astype(int)  # alike, by its symmetry
+    array([4, 4, 4])
     """
     return _record("halvorsen", 3, n_steps, noise_variance, dt, seed)
 

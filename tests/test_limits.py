@@ -237,12 +237,12 @@ def test_wide_data_are_refused_before_the_fit(monkeypatch, n_latent):
         MMPLRNN(X, n_latent).fit(pd.DataFrame(np.random.default_rng(0).normal(size=(100, 1000))))
 
 
-def test_the_estimate_covers_a_fit_to_wide_data(model):
-    x = np.sin(np.arange(60)[:, None] / 3 + np.random.default_rng(0).normal(size=1000))
+def test_the_estimate_covers_a_fit_to_wide_data():
+    x = np.sin(np.arange(60)[:, None] / 3 + np.random.default_rng(0).normal(size=4000))
     method = EM(dimension=2, n_restarts=0, n_newton_steps=1, n_iter=1)
-    assert peak_of(lambda: fit(X, pd.DataFrame(x), method, n_latent=3))[1] < 2 * memory.memory_needed(
-        60, 3, 1000
-    )
+    fit(X, pd.DataFrame(x[:, :100]), method, n_latent=3)  # so that imports and compiling do not count
+    _, peak = peak_of(lambda: fit(X, pd.DataFrame(x), method, n_latent=3))
+    assert peak < 2 * memory.memory_needed(60, 3, 4000)
 
 
 @pytest.mark.parametrize("fault", ["no folder", "full disk"])
