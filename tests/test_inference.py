@@ -10,9 +10,9 @@ from mmplrnn import PLRNN
 from mmplrnn._data.trials import Trials
 from mmplrnn._inference.encoder import LogLikelihood, NaturalForm, SolveAndLogDet
 from mmplrnn._inference.smoother import Beliefs, Objective, StateSpaceModel, laplace_step, smoothed_step
+from mmplrnn._training import vi
 from mmplrnn._training.field import Field, feedback, restate
 from mmplrnn._training.mstep import elbo, expected_sums, update_dynamics
-from mmplrnn._training.trainer import Trainer
 from mmplrnn.decoders import _FAMILIES
 
 
@@ -190,7 +190,7 @@ def test_gradcheck_of_the_likelihoods(family):
 def test_the_variational_bound_is_below_the_likelihood_and_close():
     model, trials, _, _, likelihood = linear_problem((60,), gaps=False)
     torch.manual_seed(0)
-    trainer = Trainer(model, trials, np.full(2, 20.0), 1000, np.random.default_rng(0))
+    trainer = vi.Objective(model, trials, np.full(2, 20.0), 1000, np.random.default_rng(0))
     trainer.encoder.centre += 20
     optimiser = torch.optim.Adam(trainer.encoder.parameters())
     for rate, n_iter in ((0.01, 1600), (0.003, 400), (0.001, 400)):
