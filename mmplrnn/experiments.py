@@ -20,7 +20,7 @@ from ._types import Scores
 from .analysis import classify, fixed_points, largest_lyapunov
 from .datasets import results_table, write_table
 from .metrics import binned_kl
-from .settings import EM, VI, PaperEM, PaperVI, Trainer, _Method
+from .settings import EM, VI, PaperEM, PaperVI, Trainer
 from .sweeps import sweep
 
 _FAMILIES = {"x": "gaussian", "orthant": "categorical"}  # any other modality is named after its family
@@ -152,7 +152,7 @@ def run_case(
     case: str = "lorenz",
     seed: int = 0,
     labels: bool = True,
-    method: _Method = "auto",
+    method: str | Trainer = "auto",
     n_latent: int | str = 15,
     **options: float,
 ) -> Scores:
@@ -178,8 +178,8 @@ def run_case(
     Returns
     -------
     scores : dict
-        "kl", "diverged", the "seconds" of the fit, and the start that was "chosen". Some cases add their own,
-        such as the "period" of van der Pol.
+        "kl", "diverged", the "seconds" of the fit, and the trainer that was "chosen", if several kinds
+        were tried. Some cases add their own, such as the "period" of van der Pol.
 
     Raises
     ------
@@ -189,7 +189,8 @@ def run_case(
     Examples
     --------
     >>> from mmplrnn import experiments, settings
-    >>> experiments.run_case("van_der_pol", method=settings.EM(n_restarts=0), n_steps=400)["kind"]
+    >>> brief = settings.EM(dimension=2, n_restarts=0, n_newton_steps=10)
+    >>> experiments.run_case("van_der_pol", method=brief, n_latent=10, n_steps=300)["kind"]
     'cycle'
     """
     recordings, trials = make_case(case, seed, labels, **options)
@@ -197,10 +198,9 @@ def run_case(
     began = time.perf_counter()
     families = {name: _FAMILIES.get(name, name) for name in trials[0]}
     model = MMPLRNN(families, n_latent, settings, seed, verbose=False).fit(trials)
-    scores = {
-        "seconds": time.perf_counter() - began,
-        "chosen": model.candidates_.query("chosen")["start"].item() if len(model.candidates_) else None,
-    }
+    scores: Scores = {"seconds": time.perf_counter() - began}
+    rows = model.candidates_.to_dict("records")
+    scores["chosen"] = next((row.get("trainer") for row in rows if row["chosen"]), None)
     if isinstance(settings, PaperVI):
         scores["updates"] = len(model.history_)
     if len(recordings) > 1:

@@ -19,7 +19,7 @@ from ._types import Scores
 from .analysis import classify, fisher_subspace, reset_run
 from .datasets import STAGES, load_fmri, simulated_subject
 from .experiments import run_or_read
-from .settings import PaperEM, _Method
+from .settings import PaperEM, Trainer
 
 _Subject = dict[str, np.ndarray]  # "bold" and "stage"
 _N_SUBJECTS = 26
@@ -39,7 +39,7 @@ _BASELINES: dict[str, Callable[[np.ndarray, int], np.ndarray]] = {
 def fit_subject(
     trials: list[dict[str, np.ndarray]],
     model: str = "mm",
-    method: _Method = "auto",
+    method: str | Trainer = "auto",
     seed: int = 0,
     n_latent: int | str = 20,
 ) -> MMPLRNN:
@@ -84,7 +84,9 @@ def _by_horizon(errors: np.ndarray) -> Scores:
     return {f"mse_{n}": error for n, error in enumerate(errors, 1)}
 
 # %% ../nbs/internals/74_fmri.ipynb #e2056664
-def in_sample(data: Sequence[_Subject], subject: int, model: str = "mm", method: _Method = "auto") -> Scores:
+def in_sample(
+    data: Sequence[_Subject], subject: int, model: str = "mm", method: str | Trainer = "auto"
+) -> Scores:
     """The paper's scores for one subject, on the data that the model was fitted to.
 
     Parameters
@@ -131,7 +133,7 @@ def true_forecast(
     data: Sequence[_Subject],
     subject: int,
     model: str = "mm",
-    method: _Method = "auto",
+    method: str | Trainer = "auto",
     n_latent: int | str = 20,
 ) -> Scores:
     """The error of forecasts in a subject's last 72 steps, after a fit to the first 288.
@@ -170,7 +172,11 @@ def _f1(true: np.ndarray, guess: np.ndarray) -> float:
 
 
 def decoding(
-    data: Sequence[_Subject], subject: int, fold: int, method: _Method = "auto", n_latent: int | str = 20
+    data: Sequence[_Subject],
+    subject: int,
+    fold: int,
+    method: str | Trainer = "auto",
+    n_latent: int | str = 20,
 ) -> Scores:
     """How well the stages of one left-out block are decoded from its BOLD.
 
@@ -230,7 +236,7 @@ def _reset_guesses(fit: MMPLRNN, stage: np.ndarray, seed: int) -> dict[str, np.n
     }
 
 
-def dynamics(data: Sequence[_Subject], subject: int, method: _Method = "auto") -> Scores:
+def dynamics(data: Sequence[_Subject], subject: int, method: str | Trainer = "auto") -> Scores:
     """What a subject's model does when it runs free, and how long it keeps to the task.
 
     Parameters
@@ -266,7 +272,7 @@ def dynamics(data: Sequence[_Subject], subject: int, method: _Method = "auto") -
     return {"kind": attractor.kind, "exponent": attractor.exponent, **whole, **thirds}
 
 # %% ../nbs/internals/74_fmri.ipynb #0f6f2732
-def portrait(data: Sequence[_Subject], subject: int, method: _Method = "auto") -> list[Scores]:
+def portrait(data: Sequence[_Subject], subject: int, method: str | Trainer = "auto") -> list[Scores]:
     """One subject's states, runs and spectra, as rows of a table to draw.
 
     Parameters
