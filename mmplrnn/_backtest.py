@@ -8,11 +8,12 @@ __all__ = ['MOST_LEADS', 'MOST_CHANNELS', 'STEPS_PER_ORIGIN', 'SETTLED', 'LEVELS
            'N_RIDGE_BLOCKS', 'HIDDEN_SHARE', 'GAP', 'N_GAP_DRAWS', 'MOST_STEPS', 'N_BLOCKS', 'LEAST_BLOCK', 'PAIR',
            'CONFIDENCE', 'Exam', 'make_exams', 'Truth', 'truths', 'Forecast', 'Scores', 'scored', 'joined',
            'model_forecasts', 'standard_scores', 'naive_forecasts', 'ridge_forecasts', 'gap_errors', 'thinned_held',
-           'without', 'from_others', 'Lead', 'standard_error', 'pooled', 'compare', 'Estimate', 'error_ratio']
+           'from_others', 'Lead', 'standard_error', 'pooled', 'compare', 'Estimate', 'error_ratio']
 
 # %% ../nbs/internals/40_backtest.ipynb #684b1164
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,13 +23,24 @@ from sklearn.model_selection import KFold
 from sklearn.utils import gen_batches
 
 from ._data.trials import Trials, observed_mean
-from ._inference.filtering import filter_states
-from ._inference.prediction import CEILING, average, cholesky_root, decode, posterior_draws
+from ._inference.prediction import CEILING, cholesky_root, decode
 from ._inference.smoother import StateSpaceModel, infer_states
 from ._training.embedding import leading, principal_axes
-from ._training.scores import WORST_ERROR, expected, spread_origins, targets
+from mmplrnn._training.scores import (
+    WORST_ERROR,
+    channel_mean,
+    decoded_mean,
+    expected,
+    filtered_at,
+    observed_variance,
+    runs_from,
+    smoothed_at,
+    spread_origins,
+    targets,
+    varying,
+    without,
+)
 from ._training.trainer import Fold
-from .dynamics._interface import colour
 
 # %% ../nbs/internals/40_backtest.ipynb #68638c01
 MOST_LEADS = 10
@@ -53,7 +65,7 @@ class Exam(NamedTuple):
 
 
 def make_exams(folds: Sequence[Fold], horizon: int, n_origins: int) -> list[Exam]:
-    """An exam for each of the `folds` whose trials allow one, with about `n_origins` in all."""
+    """A backtest for each of the `folds` whose trials allow one, with about `n_origins` in all."""
     settled = [
         one.held & (one.trials.position >= min(SETTLED, max(one.trials.lengths) // 4)) for one in folds
     ]
@@ -86,9 +98,9 @@ def truths(exam: Exam, names: Sequence[str] | None = None) -> dict[str, Truth]:
     for name in leading(exam.model.decoders, exam.trials) if names is None else names:
         decoder = exam.model.decoders[name]
         y = targets(decoder, exam.trials.values[name])
-        channels = np.flatnonzero(np.fmax.reduce(y) > np.fmin.reduce(y))
-        y = y[:, (channels := channels[:: -(-len(channels) // MOST_CHANNELS) or 1])]
-        variance = observed_mean((y - observed_mean(y)) ** 2)
+        channels = np.flatnonzero(varying(y))
+        channels = channels[:: -(-len(channels) // MOST_CHANNELS) or 1]
+        variance = observed_variance(y := y[:, channels])
         shared = np.full_like(variance, variance.mean()) if decoder.kind == "labels" else variance
         found[name] = Truth(y, channels, np.sqrt(shared))
     return found
@@ -114,25 +126,21 @@ class Scores(NamedTuple):
     covered: Errors
 
 
-def _recorded(errors: np.ndarray, came: np.ndarray) -> np.ma.MaskedArray:
-    return np.ma.masked_where(np.isnan(came), np.fmin(errors, WORST_ERROR)).mean(-1)
-
-
 def scored(exam: Exam, truth: Mapping[str, Truth], forecasts: Mapping[str, Forecast]) -> Scores:
     scores = Scores({}, {}, {})
     for name, (mean, quantiles, inside) in forecasts.items():
         came, scale = truth[name].values[exam.steps], truth[name].scale
-        scores.losses[name] = scores.squares[name] = _recorded(((mean - came) / scale) ** 2, came)
+        scores.losses[name] = scores.squares[name] = channel_mean(((mean - came) / scale) ** 2, came)
         if quantiles is not None:
             miss, level = (came - quantiles) / scale, LEVELS[:, None, None, None]
-            scores.losses[name] = _recorded(2 * np.maximum(level * miss, (level - 1) * miss).mean(0), came)
+            scores.losses[name] = channel_mean(2 * np.maximum(level * miss, (level - 1) * miss).mean(0), came)
         if inside is not None:
-            scores.covered[name] = _recorded(inside, came)
+            scores.covered[name] = channel_mean(inside, came)
     return scores
 
 
 def joined(parts: Sequence[Scores]) -> Scores:
-    """The scores of several exams, origin after origin. A modality that one lacks counts as not recorded."""
+    """The scores of several backtests, origin after origin. A modality that one lacks counts as not recorded."""
 
     def join(own: Sequence[Errors]) -> Errors:
         blanks = [np.ma.masked_all(next(iter(one.losses.values())).shape) for one in parts]
@@ -147,7 +155,10 @@ def joined(parts: Sequence[Scores]) -> Scores:
 INTERVAL = (0.05, 0.95)
 N_DRAWS = 100
 MOST_ENTRIES = 250_000  # of draws of all channels, that are held at once
-CONTEXT = (80, 40)  # steps that a forecast has seen, without and with hinges; linear models remember longer
+CONTEXT = (
+    80,
+    40,
+)  # steps that a forecast has seen, without and with hidden units; linear models remember longer
 
 
 def _inside(draws: np.ndarray, came: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -180,31 +191,25 @@ def _at_lead(
     return Forecast(mean, quantiles, _inside(draws, truth.values[steps], rng))
 
 
-def _present_states(exam: Exam) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and covariance at each origin. Without hinges, one pass of the filter gives them all."""
-    if exam.model.dynamics.n_hidden:
-        pasts = exam.trials.pasts(exam.origins, CONTEXT[1])
-        beliefs, places = infer_states(exam.model, pasts), np.flatnonzero(pasts.remaining == 0)
-    else:
-        steps = np.unique(np.maximum(exam.origins[:, None] - np.arange(CONTEXT[0]), 0))
-        beliefs, places = (
-            filter_states(exam.model, exam.trials.take(steps)),
-            np.searchsorted(steps, exam.origins),
-        )
-    return beliefs.mean[places], beliefs.cov[places]
+def _present_states(exam: Exam) -> Sequence[np.ndarray]:
+    """The mean and covariance at each origin. For a linear model, one pass of the filter gives them all."""
+    model, trials, _, origins, _ = exam
+    if model.dynamics.n_hidden:
+        return smoothed_at(partial(infer_states, model), trials, origins, CONTEXT[1])
+    seen = np.unique(np.maximum(origins[:, None] - np.arange(CONTEXT[0]), 0))
+    return [np.array(part) for part in zip(*filtered_at(model, trials, origins, seen))]
 
 
 def model_forecasts(exam: Exam, truth: Mapping[str, Truth]) -> dict[str, Forecast]:
-    dynamics, rng = exam.model.dynamics, np.random.default_rng(0)
+    model, trials, _, origins, leads = exam
+    rng = np.random.default_rng(0)
     mean, cov = _present_states(exam)
-    shakes = np.einsum("oij,doj->doi", cholesky_root(cov), rng.standard_normal((N_DRAWS, *mean.shape)))
-    states = (mean + shakes).reshape(-1, dynamics.n_latent)
+    starts = mean + np.einsum("oij,doj->doi", cholesky_root(cov), rng.standard_normal((N_DRAWS, *mean.shape)))
+    runs = runs_from(model.dynamics, starts, trials.inputs, origins, leads, rng.standard_normal, CEILING)
     rows: dict[str, list[Forecast]] = {name: [] for name in truth}
-    for lead in range(1, exam.leads[-1] + 1):
-        states = dynamics.step(states, np.tile(exam.trials.inputs[exam.origins + lead], (N_DRAWS, 1)))
-        states = (states + colour(dynamics.Sigma, rng.standard_normal(states.shape))).clip(-CEILING, CEILING)
-        for name in truth if lead in exam.leads else ():
-            rows[name].append(_at_lead(exam, name, truth[name], states, lead, rng))
+    for lead, states in zip(leads, runs):
+        for name, one in truth.items():
+            rows[name].append(_at_lead(exam, name, one, states.reshape(-1, mean.shape[1]), lead, rng))
     return {
         name: Forecast(*(None if parts[0] is None else np.stack(parts, axis=-3) for parts in zip(*own)))  # type: ignore[arg-type]
         for name, own in rows.items()
@@ -228,7 +233,7 @@ def _carried_on(columns: np.ndarray, trials: Trials) -> np.ndarray:
 
 def standard_scores(columns: np.ndarray, train: np.ndarray) -> np.ndarray:
     """The `columns` (T, N) that vary in the `train` (T,) steps, centred and scaled by those."""
-    columns = columns[:, np.fmax.reduce(columns[train]) > np.fmin.reduce(columns[train])]
+    columns = columns[:, varying(columns[train])]
     columns = columns - observed_mean(columns[train])
     return columns / np.sqrt(observed_mean(columns[train] ** 2))
 
@@ -290,9 +295,8 @@ def _validated(past: np.ndarray, future: np.ndarray, new: np.ndarray) -> tuple[n
 def ridge_forecasts(exam: Exam, truth: Mapping[str, Truth]) -> dict[str, Forecast]:
     trials, horizon = exam.trials, exam.leads[-1]
     rows = np.flatnonzero(~exam.held)
-    most_lags = min(
-        N_LAGS, trials.position[exam.origins].min() + 1
-    )  # a made-up past would spoil a precise fit
+    # A made-up past would spoil a precise fit.
+    most_lags = min(N_LAGS, trials.position[exam.origins].min() + 1)
     rows = rows[(trials.take(rows).remaining >= horizon) & (trials.position[rows] >= most_lags - 1)]
     if len(rows) < len(LEVELS):
         return naive_forecasts(exam, truth)
@@ -325,7 +329,7 @@ def gap_errors(exam: Exam, n_steps: int) -> np.ndarray:
     errors = []
     for name, one in truth.items():
         decoder, came = exam.model.decoders[name], one.values[steps]
-        mean = average({name: decoder}, posterior_draws(beliefs.mean, beliefs.cov, N_GAP_DRAWS))[name]
+        mean = decoded_mean(decoder, beliefs, N_GAP_DRAWS)
         gappy = targets(decoder, values[name])[:, one.channels]
         lines = np.vstack([pd.DataFrame(y).interpolate(limit_direction="both") for y in part.split(gappy)])
         guesses = np.array([expected(decoder, mean)[:, one.channels], lines])
@@ -341,14 +345,10 @@ def thinned_held(exam: Exam) -> np.ndarray:
     return exam.held & (np.cumsum(exam.held) <= MOST_STEPS)
 
 
-def without(trials: Trials, name: str) -> Trials:
-    return replace(trials, values=trials.values | {name: np.full_like(trials.values[name], np.nan)})
-
-
 def from_others(exam: Exam, name: str) -> np.ndarray:
     """The mean of one modality's decoder at those steps, given the others."""
     beliefs = infer_states(exam.model, without(exam.trials.take(np.flatnonzero(thinned_held(exam))), name))
-    return average({name: exam.model.decoders[name]}, posterior_draws(beliefs.mean, beliefs.cov))[name]
+    return decoded_mean(exam.model.decoders[name], beliefs)
 
 # %% ../nbs/internals/40_backtest.ipynb #86be0508
 N_BLOCKS = (5, 16)  # the fewest that a test needs, and the most if futures overlap
@@ -395,14 +395,13 @@ def _lead(own: np.ma.MaskedArray, rival: np.ma.MaskedArray, overlapping: bool) -
 
 
 def pooled(errors: Mapping[str, np.ma.MaskedArray]) -> np.ma.MaskedArray:
-    """(horizon, origins) the mean error of the modalities that were recorded."""
+    """(leads, origins) the mean error of the modalities that were recorded."""
     return np.ma.mean(np.ma.stack(list(errors.values())), axis=0)
 
 
-def compare(own: dict[str, np.ma.MaskedArray], rival: dict[str, np.ma.MaskedArray]) -> list[Lead]:
-    """The leads at one step ahead and over all steps, from the errors (horizon, origins) of each modality."""
-    m = pooled(own)
-    r = pooled(rival)
+def compare(own: Errors, rival: Errors) -> list[Lead]:
+    """The advantage one step ahead and over all steps, from the errors (leads, origins) of each modality."""
+    m, r = pooled(own), pooled(rival)
     leads = _lead(m[0], r[0], overlapping=False), _lead(m.mean(0), r.mean(0), overlapping=True)
     return [Lead(one.ratio, min(2 * one.better, 1), min(2 * one.worse, 1)) for one in leads]
 

@@ -8,7 +8,7 @@ __all__ = ['PADDING', 'MOST_COLUMNS', 'PEAK', 'FEWEST_TURNS', 'SAME_PERIOD', 'N_
            'FORECASTING', 'INTERVALS', 'GAPS', 'SIMULATING', 'DYNAMICS', 'USES', 'SURE', 'SOME_GAIN', 'CLEAR_GAIN',
            'BEHIND', 'ONE_SIDED', 'NEGLIGIBLE', 'LEAST_COVERAGE', 'FEWEST_CASES', 'SPECTRAL_SLACK', 'SPREADS',
            'PERIOD_SLACK', 'POOR_MISMATCH', 'FEWEST_SCALES', 'Answer', 'Diagnostics', 'main_period', 'RunsCompared',
-           'compare_runs', 'Subject', 'Evidence', 'gather_evidence', 'judge', 'objections']
+           'compare_runs', 'Group', 'Evidence', 'judge', 'objections']
 
 # %% ../nbs/internals/41_verdict.ipynb #7951d229
 from collections.abc import Callable, Mapping, Sequence
@@ -34,7 +34,8 @@ from mmplrnn._backtest import (
     standard_error,
     truths,
 )
-from ._data.trials import Trials, observed_mean
+from ._data.trials import Trials
+from ._distances import hellinger, spectrum
 from ._inference.prediction import remembered, with_memory
 from ._inference.smoother import StateSpaceModel
 from ._training.embedding import SUMMARY_STEPS, TrainingData
@@ -44,8 +45,7 @@ from mmplrnn._training.scores import (
     MOVING,
     RunComparison,
     held_out,
-    hellinger,
-    power_shares,
+    observed_variance,
 )
 from ._training.trainer import FitResult, Fold, Label, Member, Outcome, attempt
 
@@ -96,14 +96,16 @@ def main_period(frequency: np.ndarray, power: np.ndarray) -> float | None:
 
 
 def _period(columns: np.ndarray, trials: Trials, length: int) -> float | None:
-    frequency = np.fft.rfftfreq(PADDING * length)
-    some = columns[:, :: -(-columns.shape[1] // MOST_COLUMNS)]
-    period = main_period(frequency, power_shares(some, trials, length, PADDING).mean(1))
+    found = spectrum(columns[:, :: -(-columns.shape[1] // MOST_COLUMNS)], trials, length, PADDING)
+    period = main_period(found.frequency, found.shares.mean(1))
     return period if period and FEWEST_TURNS * period < length else None
 
 
-def _size(columns: np.ndarray) -> np.ndarray:
-    return np.sqrt(observed_mean((columns - observed_mean(columns)) ** 2))
+def _spread(columns: np.ndarray, n_repeats: int = 1) -> float:
+    """The median column's standard deviation, averaged over the repeats of a run."""
+    return float(
+        np.median(np.mean([np.sqrt(observed_variance(one)) for one in np.split(columns, n_repeats)], 0))
+    )
 
 
 class RunsCompared(NamedTuple):
@@ -133,13 +135,11 @@ def compare_runs(model: StateSpaceModel, starts: np.ndarray, data: TrainingData)
     first, second = (_period(*half, long) for half in halves)
     steady = first and second and abs(first / second - 1) < SAME_PERIOD
     noisy, quiet = (comparison.recorded(model, starts, noise) for noise in (True, False))
-    sizes = [np.median(_size(columns)) for columns, _ in halves]
+    sizes = [_spread(columns) for columns, _ in halves]
     return RunsCompared(
-        spectrum=hellinger(power_shares(*whole, short), power_shares(*noisy, short)) if noisy else 1.0,
-        halves_spectrum=hellinger(*(power_shares(*half, short) for half in halves)),
-        spread=float(np.median(np.mean([_size(one) for one in np.split(noisy[0], comparison.n_repeats)], 0)))
-        if noisy
-        else np.inf,
+        spectrum=hellinger(spectrum(*whole, short), spectrum(*noisy, short)) if noisy else 1.0,
+        halves_spectrum=hellinger(*(spectrum(*half, short) for half in halves)),
+        spread=_spread(noisy[0], comparison.n_repeats) if noisy else np.inf,
         halves_spread=float(max(sizes) / min(sizes)),
         period=_period(*whole, long) if steady else None,
         noisy=_period(*noisy, long) if noisy else None,
@@ -155,7 +155,7 @@ N_UNSEEN_FOLDS = 2  # for the baselines, if the fit brings none
 MOST_GROUPS = 6
 
 
-class Subject(NamedTuple):
+class Group(NamedTuple):
     """The returned `model` of one group, its `trials`, and the `starts` (any, M) of those."""
 
     model: StateSpaceModel
@@ -163,10 +163,10 @@ class Subject(NamedTuple):
     starts: np.ndarray
 
 
-def _subject(shared: StateSpaceModel, member: Member, trials: Trials) -> Subject:
+def _group(shared: StateSpaceModel, member: Member, trials: Trials) -> Group:
     model = StateSpaceModel(shared.dynamics._held_at(member.traits), member.decoders, shared.prior)
     firsts = member.states[trials.first] if len(member.states) == len(trials) else member.states[:1]
-    return Subject(with_memory(model), trials, np.vstack([remembered(model, one[None]) for one in firsts]))
+    return Group(with_memory(model), trials, np.vstack([remembered(model, one[None]) for one in firsts]))
 
 
 class Evidence(NamedTuple):
@@ -186,7 +186,7 @@ class Evidence(NamedTuple):
         return sum(len(one.origins) for one in self.exams)
 
 
-def _sat(exams: Sequence[Exam], forecaster: Callable[..., dict]) -> Scores:
+def _scores(exams: Sequence[Exam], forecaster: Callable[..., dict]) -> Scores:
     return joined([scored(exam, truth := truths(exam), forecaster(exam, truth)) for exam in exams])
 
 
@@ -196,25 +196,31 @@ def _worse(versions: Sequence[Scores]) -> Scores:
     return erring._replace(covered=narrow.covered)
 
 
-def gather_evidence(
-    subjects: Sequence[Subject], folds: Sequence[Fold], time_scale: int, n_origins: int
+def _seen_folds(group: Group) -> list[Fold]:
+    """Folds whose held-out steps the baselines do not see, though the model has."""
+    part = TrainingData(group.model.decoders, group.trials)._sample(SUMMARY_STEPS)
+    return [Fold(group.model, part.trials, held_out(part, fold)) for fold in range(N_UNSEEN_FOLDS)]
+
+
+def _gather_evidence(
+    groups: Sequence[Group], folds: Sequence[Fold], time_scale: int, n_origins: int
 ) -> Evidence | None:
-    """Exams for the returned models of the `subjects`, and for their siblings in any `folds`."""
-    versions = [list(folds), [one._replace(model=subjects[0].model) for one in folds]] if folds else [[]]
-    for model, trials, _ in () if folds else subjects:
-        part = TrainingData(model.decoders, trials)._sample(SUMMARY_STEPS)
-        versions[0] += [Fold(model, part.trials, held_out(part, fold)) for fold in range(N_UNSEEN_FOLDS)]
+    """Backtests of the returned models of the `groups`, and of their siblings in any `folds`."""
+    if folds:
+        versions = [folds, [one._replace(model=groups[0].model) for one in folds]]
+    else:
+        versions = [[fold for one in groups for fold in _seen_folds(one)]]
     horizon = int(np.clip(HORIZON_SCALES * time_scale, *HORIZONS))
     sets = [make_exams(one, horizon, n_origins) for one in versions]
     if not (exams := sets[0]):
         return None
     scores = {
-        "model": _worse([_sat(one, model_forecasts) for one in sets]),
-        "naive": _sat(exams, naive_forecasts),
-        "linear": _sat(exams, ridge_forecasts),
+        "model": _worse([_scores(one, model_forecasts) for one in sets]),
+        "naive": _scores(exams, naive_forecasts),
+        "linear": _scores(exams, ridge_forecasts),
     }
     gaps = [np.hstack([gap_errors(exam, GAP_STEPS * n_origins // len(one)) for exam in one]) for one in sets]
-    share = 2 * subjects[0].model.dynamics.n_latent / np.mean([len(one.trials) for one in subjects])
+    share = 2 * groups[0].model.dynamics.n_latent / np.mean([len(one.trials) for one in groups])
     optimism = 1.0 if folds else np.sqrt((1 + share) / max(1 - share, np.finfo(float).eps))
     return Evidence(exams, scores, max(gaps, key=lambda one: one[0].sum()), bool(folds), float(optimism))
 
@@ -227,7 +233,7 @@ FORECASTING, INTERVALS, GAPS, SIMULATING, DYNAMICS = USES = (
     "simulating",
     "analysing the dynamics",
 )
-SURE = 0.02  # the p-value of a lead over the naive forecast
+SURE = 0.02  # the p-value of an advantage over the naive forecast
 SOME_GAIN = 0.98  # of the naive loss; a smaller gain is of no use, however steady
 CLEAR_GAIN = 0.95  # of ridge regression's loss
 BEHIND = 1.1  # times a baseline's error
@@ -365,13 +371,13 @@ def _tried(task: Callable[[], Outcome]) -> Outcome | None:
         return None
 
 
-def _examined(
-    subjects: Sequence[Subject], folds: Sequence[Fold], time_scale: int
+def _backtested(
+    groups: Sequence[Group], folds: Sequence[Fold], time_scale: int
 ) -> tuple[list[Answer], Evidence | None]:
     """The answers on forecasts, intervals and gaps, from as many origins as they need."""
     answers, evidence = [_untested(use) for use in USES[:3]], None
     for n_origins in N_ORIGINS:
-        if not (more := _tried(partial(gather_evidence, subjects, folds, time_scale, n_origins))):
+        if not (more := _tried(partial(_gather_evidence, groups, folds, time_scale, n_origins))):
             break
         evidence, intervals = more, _intervals(more)
         answers = [_forecasting(more, surprised=intervals["answer"] == NO), intervals, _gaps(more)]
@@ -393,20 +399,17 @@ def _tested_on(evidence: Evidence | None) -> str:
 def judge(fit: FitResult, given: Mapping[Label | None, TrainingData]) -> FitResult:
     """The `fit` to the data that were `given`, with its verdict and the evidence behind that."""
     found, folds = cast(Diagnostics, fit.diagnostics), fit.folds
-    subjects = [_subject(fit.model, member, given[label].trials) for label, member in members_of(fit).items()]
-    subjects = sorted(subjects, key=lambda one: -len(one.trials))[:MOST_GROUPS]
-    model, trials, starts = subjects[0]
+    groups = [_group(fit.model, member, given[label].trials) for label, member in members_of(fit).items()]
+    groups = sorted(groups, key=lambda one: -len(one.trials))[:MOST_GROUPS]
+    model, trials, starts = groups[0]
     part = TrainingData(model.decoders, trials)._sample(SUMMARY_STEPS, n_windows=1)
-    verdict, evidence = _examined(subjects, folds, part.time_scale)
+    verdict, evidence = _backtested(groups, folds, part.time_scale)
     runs = _tried(partial(compare_runs, model, starts, part))
     nonlinear = evidence is not None and _beats(evidence, "linear", CLEAR_GAIN)
     found = found | {"tested_on": _tested_on(evidence)}
-    if evidence:
-        own, linear = evidence.scores["model"], evidence.scores["linear"]
-        if pooled(own.squares).count():
-            found["forecast_error"], found["linear_error"] = (
-                float(pooled(one.squares).mean()) for one in (own, linear)
-            )
+    if evidence and pooled(evidence.scores["model"].squares).count():
+        found["forecast_error"] = float(pooled(evidence.scores["model"].squares).mean())
+        found["linear_error"] = float(pooled(evidence.scores["linear"].squares).mean())
     long_enough = len(part.trials) >= FEWEST_SCALES * part.time_scale
     verdict.append(_simulating(runs, long_enough) if runs else _untested(SIMULATING))
     verdict.append(_dynamics(found, runs, verdict[0], nonlinear, part.driven))

@@ -13,6 +13,8 @@ from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.svm import SVC
 
+from ._data.trials import observed_mean
+
 # %% ../nbs/internals/54_baselines.ipynb #0201ee57
 _N_CELLS = 20  # as many as the fMRI models have units
 _LSTM_RATE = 0.005  # of Adam
@@ -41,10 +43,7 @@ def mean_forecasts(series: np.ndarray, start: int, n_steps: int = 15) -> np.ndar
     >>> baselines.mean_forecasts(np.array([[1.0], [3.0], [9.0]]), start=2, n_steps=2).tolist()
     [[[2.0], [2.0]]]
     """
-    seen = np.isfinite(series[:start])
-    return np.tile(
-        np.nansum(series[:start], 0) / np.maximum(seen.sum(0), 1), (len(series) - start, n_steps, 1)
-    )
+    return np.tile(observed_mean(series[:start]), (len(series) - start, n_steps, 1))
 
 # %% ../nbs/internals/54_baselines.ipynb #aab83828
 def _lagged(series: np.ndarray, lags: Iterable[int]) -> np.ndarray:
@@ -58,11 +57,8 @@ def ridge_forecasts(
 
     Parameters
     ----------
-    series : array (T, N)
-    start : int
-        The first step that is forecast. Training sees the steps before it.
-    n_steps : int, default 15
-        How far to look ahead.
+    series, start, n_steps
+        As for `mean_forecasts`.
     n_lags : int, default 3
         The steps that a forecast sees.
     alpha : float, default 300
@@ -81,7 +77,7 @@ def ridge_forecasts(
     >>> bool(errors[0] < errors[-1] < 1)
     True
     """
-    series = np.where(np.isnan(series), mean_forecasts(series, start, 1)[0], series)
+    series = np.where(np.isnan(series), observed_mean(series[:start]), series)
     past = _lagged(series, range(1 - n_lags, 1))
     fits = (
         Ridge(alpha).fit(past[n_lags - 1 : start - n], series[n_lags - 1 + n : start])
@@ -102,11 +98,8 @@ def lstm_forecasts(
 
     Parameters
     ----------
-    series : array (T, N)
-    start : int
-        The first step that is forecast. Training sees the steps before it.
-    n_steps : int, default 15
-        How far to look ahead.
+    series, start, n_steps
+        As for `mean_forecasts`.
     n_train : int, optional
         The steps that it is trained on, if not those before `start`.
     n_epochs : int, default 100
@@ -119,9 +112,11 @@ def lstm_forecasts(
 
     Examples
     --------
-    >>> from mmplrnn import baselines, systems
-    >>> baselines.lstm_forecasts(systems.van_der_pol(200).observed, 190, n_epochs=10).shape
-    (10, 15, 2)
+    >>> import numpy as np
+    >>> from mmplrnn import baselines
+    >>> flips = np.resize([1.0, -1.0], (21, 1))
+    >>> baselines.lstm_forecasts(flips, start=20, n_steps=3).round().ravel().tolist()
+    [1.0, -1.0, 1.0]
     """
     import torch
 

@@ -9,7 +9,7 @@ __all__ = ['state_n_step_mse', 'n_step_mse', 'rolling_forecasts', 'horizon_mse',
 # %% ../nbs/internals/53_metrics.ipynb #f357e777
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import islice
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -19,11 +19,11 @@ from ._data.gathering import Gathered, as_counted, gather, gather_with_exposures
 from ._data.trials import Layout, Trials, as_table, check_count, familiar
 from ._distances import binned_kl, mixture_kl, power_spectrum, spectral_distance
 from ._estimator import MMPLRNN
-from ._inference.filtering import filtered
-from ._inference.prediction import average, decode, posterior_draws, with_memory
+from ._inference.prediction import decode, with_memory
 from ._linalg.kernels import single_threaded
 from ._posterior import beliefs_of, future_runs
 from ._schema import exposure_keys, exposure_scales
+from ._training.scores import Belief, decoded_mean, filtered_at, smoothed_at, without
 from ._types import Data, Inputs, Table, Trial
 from .dynamics._interface import Dynamics
 
@@ -56,10 +56,6 @@ def _one_numeric(model: MMPLRNN, data: object, modality: str) -> object:
     if not isinstance(data, dict | pd.DataFrame) or modality not in data or modality in model.classes_:
         raise ValueError(f"Give one trial, as a dict, in which {modality!r} is a numeric modality.")
     return _known(model, data)
-
-
-def _one_trial(model: MMPLRNN, data: object, modality: str, inputs: object) -> Gathered:
-    return model.schema_.trials(_one_numeric(model, data, modality), inputs)
 
 # %% ../nbs/internals/53_metrics.ipynb #22dc668f
 def state_n_step_mse(
@@ -134,13 +130,14 @@ def n_step_mse(
 
     Examples
     --------
-    >>> from mmplrnn import MMPLRNN, metrics, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-    >>> metrics.n_step_mse(model, data, "x", n_steps=2).round(1).tolist()  # the variance of the noise
+    >>> import numpy as np
+    >>> from mmplrnn import MMPLRNN, metrics
+    >>> x = np.sin(np.arange(400) / 3) + np.random.default_rng(0).normal(0, 0.3, 400)  # noise of variance 0.09
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": x[:300]})
+    >>> metrics.n_step_mse(model, {"x": x}, "x", n_steps=2).round(1).tolist()
     [0.1, 0.1]
     """
-    trials = _one_trial(model, data, modality, inputs)
+    trials = model.schema_.trials(_one_numeric(model, data, modality), inputs)
     observed = as_counted(trials, exposure_scales(model.decoders_)).values[modality]
     exposure = trials.exposures.get(modality, np.ones_like(observed))
     inner = with_memory(model.model_)
@@ -186,18 +183,14 @@ def _with_later_inputs(
 _LONG_CONTEXT = 100  # steps, from which the further past is taken to do no harm
 
 
-def _origins(
-    model: MMPLRNN, trials: Trials, steps: range, context: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The mean and covariance of the state just before each of the `steps`, from earlier data alone."""
-    if context < _LONG_CONTEXT:
-        for step in steps:
-            beliefs = beliefs_of(model.result_, trials.pasts(np.array([step - 1]), context))
-            yield beliefs.mean[-1], beliefs.cov[-1]
-        return
-    begin = int(max(steps.start - context, 0))
-    beliefs_so_far = filtered(with_memory(model.model_), trials.take(np.arange(begin, steps[-1])))
-    yield from islice(beliefs_so_far, steps.start - 1 - begin, None, steps.step)
+def _states_at(model: MMPLRNN, trials: Trials, origins: np.ndarray, context: int) -> Iterator[Belief]:
+    """The state at each of the `origins` in turn, from the data up to there alone."""
+    if context >= _LONG_CONTEXT:
+        seen = np.arange(int(max(origins[0] + 1 - context, 0)), origins[-1] + 1)
+        yield from filtered_at(with_memory(model.model_), trials, origins, seen)
+    else:
+        for origin in origins[:, None]:  # one at a time, so that no forecast depends on which others are made
+            yield from zip(*smoothed_at(partial(beliefs_of, model.result_), trials, origin, context))
 
 # %% ../nbs/internals/53_metrics.ipynb #f9dcf4ed
 def rolling_forecasts(
@@ -244,27 +237,27 @@ def rolling_forecasts(
 
     Examples
     --------
-    >>> from mmplrnn import MMPLRNN, metrics, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-    >>> new = systems.van_der_pol(seed=1).data
-    >>> metrics.rolling_forecasts(model, new, "x", start=900, stride=10).shape
-    (10, 15, 2)
+    >>> import numpy as np
+    >>> from mmplrnn import MMPLRNN, metrics
+    >>> x = np.sin(np.arange(400) / 3) + np.random.default_rng(0).normal(0, 0.3, 400)  # noise of variance 0.09
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": x[:300]})
+    >>> forecasts = metrics.rolling_forecasts(model, {"x": x}, "x", start=300, stride=10)
+    >>> np.allclose(forecasts[2, :, 0], model.forecast({"x": x[:320]}, 15)["x"], atol=0.05)
+    True
     """
     for name, count in {"start": start, "n_steps": n_steps, "stride": stride}.items():
         check_count(name, count)
     if not context >= 1:
         raise ValueError(f"context must be at least one step, not {context!r}.")
     trials, drive = _with_later_inputs(model, data, modality, inputs)
-    steps = range(_step_of(start, trials.rows[0].of(modality)), len(trials), stride)
+    steps = np.arange(_step_of(start, trials.rows[0].of(modality)), len(trials), stride)
     exposure = trials.exposures.get(modality, np.ones((len(trials), 1)))
     drive, exposure = (np.pad(one, ((0, n_steps), (0, 0)), mode="edge") for one in (drive, exposure))
     drives = (drive[step : step + n_steps] for step in steps)
     point = model.decoders_[modality].point
     with single_threaded():
-        futures = future_runs(
-            model.model_, _origins(model, trials, steps, context), drives, model.schema_.ranges
-        )
+        states = _states_at(model, trials, steps - 1, context)
+        futures = future_runs(model.model_, states, drives, model.schema_.ranges)
         return np.array(
             [
                 point(means[modality]) * exposure[step : step + n_steps]
@@ -338,23 +331,8 @@ def forecast_mse(
 
     Parameters
     ----------
-    model : MMPLRNN
-        Fitted. For one of several groups, give `model.for_group(...)`.
-    data : dict or data frame
-        One trial.
-    modality : str
-        A numeric one.
-    start : int
-        The first step that is forecast.
-    n_steps : int, default 15
-        How far to look ahead.
-    inputs : array (T or more, K), optional
-        They may run on past the data. Beyond their end, they stay as they last were.
-    context : int, default 100
-        One pass of the filter gives all origins, and begins this many steps before the first. A value below
-        100 is a limit instead: each forecast then sees just that many steps, which is slower.
-    stride : int, default 1
-        The steps from one origin to the next.
+    model, data, modality, start, n_steps, inputs, context, stride
+        As for `rolling_forecasts`.
 
     Returns
     -------
@@ -368,38 +346,31 @@ def forecast_mse(
 
     Examples
     --------
-    >>> from mmplrnn import MMPLRNN, metrics, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-    >>> errors = metrics.forecast_mse(model, systems.van_der_pol(seed=1).data, "x", start=800)
-    >>> errors.shape, bool(errors.max() < 0.5)
-    ((15,), True)
+    >>> import numpy as np
+    >>> from mmplrnn import MMPLRNN, metrics
+    >>> x = np.sin(np.arange(400) / 3) + np.random.default_rng(0).normal(0, 0.3, 400)  # noise of variance 0.09
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": x[:300]})
+    >>> metrics.forecast_mse(model, {"x": x}, "x", start=300)[[0, -1]].round(1).tolist()
+    [0.1, 0.1]
     """
     forecasts = rolling_forecasts(model, data, modality, start, n_steps, inputs, context, stride)
     trials, _ = _with_later_inputs(model, data, modality, inputs)
     counted = as_counted(trials, exposure_scales(model.decoders_))
     return _horizon_mse(forecasts, replace(trials, values=counted.values), modality, start, stride)
 
-# %% ../nbs/internals/53_metrics.ipynb #5288699d
-def _cross_modal_guess(model: MMPLRNN, trials: Trials, modality: str) -> np.ndarray:
-    """(T, N) the codes of the likeliest labels, given the other modalities."""
-    decoder = with_memory(model.model_).decoders[modality]
-    true = trials.values[modality]
-    others = trials.values | {modality: np.full_like(true, np.nan)}
-    if np.isnan(true).all() or all(np.isnan(y).all() for y in others.values()):
-        raise ValueError(
-            f"Give the labels of {modality!r}, and at least one other modality to predict them from."
-        )
-    beliefs = beliefs_of(model.result_, replace(trials, values=others))
-    return decoder.point(average({modality: decoder}, posterior_draws(beliefs.mean, beliefs.cov))[modality])
-
-
+# %% ../nbs/internals/53_metrics.ipynb #8c44e000
 def _cross_modal(model: MMPLRNN, data: Data, modality: str, inputs: Inputs) -> tuple[np.ndarray, np.ndarray]:
+    """The codes of the recorded labels, and of the likeliest ones given the other modalities."""
     if modality not in model.classes_:
         raise ValueError(f"{modality!r} is not a modality of labels. Choose from {list(model.classes_)}.")
     trials = model.schema_.trials(_known(model, data), inputs)
-    true = trials.values[modality]
-    guess = _cross_modal_guess(model, trials, modality)
+    true, others = trials.values[modality], without(trials, modality)
+    if np.isnan(true).all() or all(np.isnan(y).all() for y in others.values.values()):
+        raise ValueError(
+            f"Give the labels of {modality!r}, and at least one other modality to predict them from."
+        )
+    decoder = with_memory(model.model_).decoders[modality]
+    guess = decoder.point(decoded_mean(decoder, beliefs_of(model.result_, others)))
     return true[~np.isnan(true)].astype(int), guess[~np.isnan(true)].astype(int)
 
 # %% ../nbs/internals/53_metrics.ipynb #4359cf6e
@@ -430,10 +401,10 @@ def cross_modal_f1(model: MMPLRNN, data: Data, modality: str, inputs: Inputs = N
     Examples
     --------
     >>> from mmplrnn import MMPLRNN, metrics, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-    >>> metrics.cross_modal_f1(model, systems.van_der_pol(seed=1).data, "orthant") > 0.8
-    True
+    >>> data = systems.van_der_pol(300).data
+    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, 2, n_hidden=0).fit(data)
+    >>> round(metrics.cross_modal_f1(model, systems.van_der_pol(300, seed=1).data, "orthant"), 1)
+    0.9
     """
     return float(f1_score(*_cross_modal(model, data, modality, inputs), average="weighted"))
 
@@ -443,32 +414,22 @@ def cross_modal_confusion(model: MMPLRNN, data: Data, modality: str, inputs: Inp
 
     Parameters
     ----------
-    model : MMPLRNN
-        Fitted. For one of several groups, give `model.for_group(...)`.
-    data : dict, data frame or list of them
-        Best held out. The labels serve only for scoring.
-    modality : str
-        One of labels.
-    inputs : array (T, K) or list of them, optional
-        Needed if the model was fitted with inputs.
+    model, data, modality, inputs
+        As for `cross_modal_f1`, whose errors it shares.
 
     Returns
     -------
     counts : DataFrame (K, K)
         A row for each true label, and a column for each predicted one.
 
-    Raises
-    ------
-    ValueError
-        If the modality holds no labels, or the data lack it or all the others.
-
     Examples
     --------
     >>> from mmplrnn import MMPLRNN, metrics, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-    >>> metrics.cross_modal_confusion(model, systems.van_der_pol(seed=1).data, "orthant").shape
-    (4, 4)
+    >>> data = systems.van_der_pol(300).data
+    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, 2, n_hidden=0).fit(data)
+    >>> counts = metrics.cross_modal_confusion(model, systems.van_der_pol(300, seed=1).data, "orthant")
+    >>> counts.idxmax(axis=1).tolist()  # each label is most often taken for itself
+    [0, 1, 2, 3]
     """
     pair = _cross_modal(model, data, modality, inputs)
     classes = model.classes_[modality]

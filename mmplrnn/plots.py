@@ -20,11 +20,12 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
 
-from ._data.trials import as_dicts, as_table, suggest
+from ._data.gathering import as_counted
+from ._data.trials import Trials, as_dicts, as_table, suggest
 from ._estimator import MMPLRNN
 from ._inference.prediction import posterior_draws
 from ._posterior import beliefs_of, observations
-from ._schema import exposure_keys
+from ._schema import exposure_keys, exposure_scales
 from ._types import Inputs, Table, Trial
 from .analysis import Bifurcation, fisher_subspace
 from .metrics import power_spectrum
@@ -44,9 +45,8 @@ def _finish(ax: Axes, x: object, y: object, entries: Mapping[_Key, Artist] | Non
     ax.set_xlabel(str(x), parse_math=False)
     ax.set_ylabel(str(y), parse_math=False)
     if entries:
-        can_make_room = (
-            ax.figure.get_layout_engine() is not None
-        )  # otherwise a legend outside would be cut off
+        # Without a layout engine, a legend outside would be cut off.
+        can_make_room = ax.figure.get_layout_engine() is not None
         legend = ax.legend(
             list(entries.values()),
             ["x"] * len(entries),
@@ -64,17 +64,19 @@ def _finish(ax: Axes, x: object, y: object, entries: Mapping[_Key, Artist] | Non
 
 def _on_steps(
     model: MMPLRNN, data: Trial, modality: str, inputs: Inputs
-) -> tuple[dict[str, np.ndarray], np.ndarray | None]:
-    """One trial, which must hold the `modality`, with a row for every step."""
+) -> tuple[Trials, dict[str, np.ndarray]]:
+    """One trial, which must hold the `modality`, and its values (T, N) as recorded, with a row for every step."""
     names = [*model.model_.decoders, *exposure_keys(model.decoders_).values()]
     if modality not in model.decoders_ or modality not in as_dicts(data, names)[0]:
         raise ValueError(
             f"The modality {modality!r} must be in the data, and one of {list(model.decoders_)}."
         )
-    return model.schema_.as_arrays(model.schema_.trials(data, inputs))
+    trials = model.schema_.trials(data, inputs)
+    return trials, as_counted(trials, exposure_scales(model.decoders_)).values
 
 
-def _channel(model: MMPLRNN, modality: str, values: Table, channel: int | str) -> tuple[np.ndarray, str]:
+def _channel(model: MMPLRNN, modality: str, channel: int | str) -> tuple[int, str]:
+    """The place and the name of a `channel`, given either."""
     layout = model.schema_.layouts[modality]
     if isinstance(channel, str) and channel in (layout.columns or ()):
         channel = list(layout.columns or ()).index(channel)
@@ -82,9 +84,16 @@ def _channel(model: MMPLRNN, modality: str, values: Table, channel: int | str) -
         known = layout.columns or list(range(layout.n_columns))
         raise ValueError(f"Modality {modality!r} has no channel {channel!r}. {suggest(channel, known)}")
     name = modality if layout.n_columns == 1 else f"{modality} {channel}"
-    if layout.columns:
-        name = str(layout.columns[channel])
-    return layout.encode(values, f"Modality {modality!r}")[:, channel], name
+    return channel, str(layout.columns[channel]) if layout.columns else name
+
+
+def _encoded(model: MMPLRNN, modality: str, values: Table) -> np.ndarray:
+    """(T, N) a modality's `values` in the user's layout, as numbers."""
+    return model.schema_.layouts[modality].encode(values, f"Modality {modality!r}")
+
+
+def _with_arrays(model: MMPLRNN) -> MMPLRNN:
+    return copy.copy(model).set_params(output="arrays")
 
 
 def _curves(
@@ -124,11 +133,11 @@ def attractor(
 
     Examples
     --------
-    >>> from mmplrnn import MMPLRNN, plots, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-    >>> plots.attractor(data["x"], model.simulate(2000)["x"], names=["position", "velocity"])
-    <Axes: xlabel='position', ylabel='velocity'>
+    >>> from mmplrnn import plots, systems
+    >>> recording = systems.van_der_pol()
+    >>> ax = plots.attractor(recording.observed, recording.clean, [[0, 0]], names=["position", "velocity"])
+    >>> ax.get_xlabel(), [text.get_text() for text in ax.get_legend().get_texts()]
+    ('position', ['data', 'free run', 'fixed points'])
     """
     ax = _axes(ax)
     pair = list(channels)
@@ -189,26 +198,21 @@ def posterior(
     Examples
     --------
     >>> from mmplrnn import MMPLRNN, plots, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-    >>> plots.posterior(model, data, "x", labels="orthant")
-    <Axes: xlabel='time step', ylabel='x 0'>
+    >>> recording = systems.van_der_pol(300)
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": recording.observed})
+    >>> lines = plots.posterior(model, {"x": recording.observed}, "x").lines  # the data, and the inferred mean
+    >>> [round(float((line.get_ydata() - recording.clean[:, 0]).std()), 1) for line in lines]
+    [0.3, 0.1]
     """
     if labels is not None and labels not in model.classes_:
         raise ValueError(f"`labels` must be one of the model's modalities of labels, {list(model.classes_)}.")
-    data, inputs = _on_steps(model, data, modality, inputs)
-    observed, name = _channel(model, modality, data[modality], channel)
+    trials, values = _on_steps(model, data, modality, inputs)
+    column, name = _channel(model, modality, channel)
     ax = _axes(ax)
-    trials = model.schema_.trials(data, inputs)
+    observed, beliefs = values[modality][:, column], beliefs_of(model.result_, trials)
     rng = np.random.default_rng(0)
-    beliefs = beliefs_of(model.result_, trials)
     draws = [
-        _channel(
-            model,
-            modality,
-            model.schema_.decoded(observations(model.model_, states, False, rng, trials.exposures))[modality],
-            channel,
-        )[0]
+        observations(model.model_, states, False, rng, trials.exposures)[modality][:, column].copy()
         for states in posterior_draws(beliefs.mean, beliefs.cov)
     ]
     low, middle, high = np.quantile(draws, [0.025, 0.5, 0.975], axis=0)
@@ -219,7 +223,7 @@ def posterior(
     }
     ax.fill_between(steps, low, high, color="black", alpha=0.2, lw=0)
     if labels is not None:
-        codes = _channel(model, labels, data[labels], 0)[0]
+        codes = values[labels][:, 0]
         ax.margins(y=0.15)
         for code, label in enumerate(model.classes_[labels]):
             entries[f"{labels}: {label}"] = ax.broken_barh(
@@ -247,16 +251,10 @@ def forecast(
 
     Parameters
     ----------
-    model : MMPLRNN
-        Fitted. For one of several groups, give `model.for_group(...)`.
-    data : dict or data frame
-        One trial.
-    modality : str
-        A numeric one.
+    model, data, modality, channel
+        As for `posterior`, whose errors it shares.
     n_steps : int
         How far to look ahead.
-    channel : int or str, default 0
-        Its place, or its column's name.
     truth : array (n_steps, N), optional
         What really came.
     inputs, future_inputs : arrays (T, K) and (n_steps, K), optional
@@ -268,28 +266,21 @@ def forecast(
     -------
     ax : Axes
 
-    Raises
-    ------
-    ValueError
-        If the model or the data lack that modality or channel.
-
     Examples
     --------
     >>> from mmplrnn import MMPLRNN, plots, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-    >>> plots.forecast(model, data, "x", n_steps=100)
-    <Axes: xlabel='steps ahead', ylabel='x 0'>
+    >>> recording = systems.van_der_pol(300)
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": recording.observed})
+    >>> past, mean = plots.forecast(model, {"x": recording.observed[:250]}, "x", n_steps=20).lines
+    >>> bool(abs(mean.get_ydata() - recording.clean[250:270, 0]).mean() < 0.5)
+    True
     """
-    past, name = _channel(model, modality, _on_steps(model, data, modality, inputs)[0][modality], channel)
+    _, values = _on_steps(model, data, modality, inputs)
+    column, name = _channel(model, modality, channel)
     ax = _axes(ax)
-    draws = [
-        _channel(model, modality, run, channel)[0]
-        for run in copy.copy(model)
-        .set_params(output="arrays")
-        .sample_forecast(data, n_steps, inputs, future_inputs)[modality]
-    ]
-    past = past[-2 * n_steps :]
+    runs = _with_arrays(model).sample_forecast(data, n_steps, inputs, future_inputs)[modality]
+    draws = [_encoded(model, modality, run)[:, column] for run in runs]
+    past = values[modality][-2 * n_steps :, column]
     steps = np.arange(1, n_steps + 1)
     entries: dict[str, Artist] = {
         "data": ax.plot(np.arange(1 - len(past), 1), past, ".", color=_DATA, ms=3)[0]
@@ -299,7 +290,7 @@ def forecast(
         steps, *np.quantile(draws, [0.05, 0.95], axis=0), color=_COLOURS[0], alpha=0.2, lw=0
     )
     if truth is not None:
-        ax.plot(steps, _channel(model, modality, truth, channel)[0], ".", color=_DATA, ms=3)
+        ax.plot(steps, _encoded(model, modality, truth)[:, column], ".", color=_DATA, ms=3)
     return _finish(ax, "steps ahead", name, entries)
 
 # %% ../nbs/internals/55_plots.ipynb #cbcbb692
@@ -324,21 +315,18 @@ def latent_states(states: np.ndarray, labels: Table, ax: Axes | None = None) -> 
 
     Examples
     --------
-    >>> from mmplrnn import MMPLRNN, plots, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-    >>> plots.latent_states(model.states_, data["orthant"])
-    <Axes: xlabel='Fisher 1', ylabel='Fisher 2'>
+    >>> from mmplrnn import plots
+    >>> ax = plots.latent_states([[0, 1], [1, 0], [0, 0], [5, 1], [6, 0]], ["a", "a", "a", "b", "b"])
+    >>> ax.get_xlabel(), ax.lines[-1].get_xdata().tolist()  # the steps of "b"
+    ('time step', [3.0, 4.0])
     """
     ax = _axes(ax)
     codes, classes = pd.factorize(np.asarray(labels), sort=True)
     states = np.asarray(states)
     view = (states - states.mean(0)) @ fisher_subspace(states, labels)
-    view, names = (
-        (view, ("Fisher 1", "Fisher 2"))
-        if view.shape[1] > 1
-        else (np.c_[np.arange(len(view)), view], ("time step", "Fisher 1"))
-    )
+    names = "Fisher 1", "Fisher 2"
+    if view.shape[1] == 1:
+        view, names = np.c_[np.arange(len(view)), view], ("time step", "Fisher 1")
     ax.plot(*view.T, color=_DATA, lw=0.3, zorder=0)
     dots = {
         label: ax.plot(*view[codes == code].T, "os^vD"[code % 5], color=_COLOURS[code], ms=3)[0]
@@ -374,10 +362,11 @@ def spectra(
 
     Examples
     --------
-    >>> from mmplrnn import plots, systems
-    >>> recording = systems.lorenz()
-    >>> plots.spectra({"observed": recording.observed, "clean": recording.clean}, recording.dt)
-    <Axes: xlabel='frequency', ylabel='relative power'>
+    >>> import numpy as np
+    >>> from mmplrnn import plots
+    >>> (line,) = plots.spectra({"5 Hz": np.sin(2 * np.pi * 5 * np.arange(0, 10, 0.01))}, dt=0.01).lines
+    >>> float(line.get_xdata()[line.get_ydata().argmax()])
+    5.0
     """
     ax = _axes(ax)
     found = {name: power_spectrum(run, smoothing) for name, run in runs.items()}
@@ -404,10 +393,9 @@ def n_step_error(errors: Mapping[str, ArrayLike], ax: Axes | None = None) -> Axe
 
     Examples
     --------
-    >>> from mmplrnn import baselines, metrics, plots, systems
-    >>> x = systems.lorenz().observed
-    >>> plots.n_step_error({"ridge": metrics.horizon_mse(baselines.ridge_forecasts(x, 800), x, 800)})
-    <Axes: xlabel='steps ahead', ylabel='mean squared error'>
+    >>> from mmplrnn import plots
+    >>> plots.n_step_error({"two runs": [[1, 2], [3, 6]]}).lines[0].get_xydata().tolist()
+    [[1.0, 2.0], [2.0, 4.0]]
     """
     ax = _axes(ax)
     tables = {name: np.atleast_2d(error) for name, error in errors.items()}
@@ -415,14 +403,9 @@ def n_step_error(errors: Mapping[str, ArrayLike], ax: Axes | None = None) -> Axe
         {name: (np.arange(table.shape[1]) + 1, table.mean(0)) for name, table in tables.items()}, ax
     )
     for line, table in zip(lines.values(), tables.values()):
-        width = table.std(0) / np.sqrt(max(len(table) - 1, 1))
+        mean, width = table.mean(0), table.std(0) / np.sqrt(max(len(table) - 1, 1))
         ax.fill_between(
-            line.get_xdata(),
-            table.mean(0) - width,
-            table.mean(0) + width,
-            color=line.get_color(),
-            alpha=0.15,
-            lw=0,
+            line.get_xdata(), mean - width, mean + width, color=line.get_color(), alpha=0.15, lw=0
         )
     return _finish(ax, "steps ahead", "mean squared error", lines)
 
@@ -443,9 +426,9 @@ def cumulative_kl(scores: Mapping[str, ArrayLike], ax: Axes | None = None) -> Ax
 
     Examples
     --------
-    >>> from mmplrnn import datasets, plots
-    >>> plots.cumulative_kl(dict(list(datasets.results_table("ablation").groupby("method")["kl"])))
-    <Axes: xlabel='state-space divergence', ylabel='share of runs'>
+    >>> from mmplrnn import plots
+    >>> plots.cumulative_kl({"two runs": [8, 2]}).lines[0].get_xydata().tolist()
+    [[2.0, 0.0], [2.0, 0.5], [8.0, 1.0]]
     """
     ax = _axes(ax)
     ordered = {name: np.sort(np.asarray(values, dtype=float)) for name, values in scores.items()}
@@ -500,27 +483,24 @@ def bifurcation(
 
     Examples
     --------
-    >>> import numpy as np
     >>> from mmplrnn import PLRNN, analysis, plots
-    >>> switch = PLRNN(A=[0.5, 0.5], W=[[0, -1], [-1, 0]], h=[0, 0], F=[[1], [1]])
-    >>> plots.bifurcation(analysis.bifurcation(switch, np.linspace(-1, 1, 10)))
-    <Axes: xlabel='input 0', ylabel='z0'>
+    >>> diagram = analysis.bifurcation(PLRNN(A=[0.5], W=[[0]], h=[0], F=[[1]]), [1, 3])
+    >>> plots.bifurcation(diagram).lines[0].get_xydata().tolist()  # it rests at twice its input
+    [[1.0, 2.0], [3.0, 6.0]]
     """
     if model is not None:
         numeric = [name for name in model.model_.decoders if name not in model.classes_]
         modality = modality or next(iter(numeric), None)
         if modality not in numeric:
             raise ValueError(f"`modality` must be one of the model's numeric modalities, {numeric}.")
-
     elif isinstance(channel, str):
         raise ValueError(f"Give the `model` too, to draw its channel {channel!r}.")
 
     def shown(states: np.ndarray) -> tuple[np.ndarray, str]:
         if model is None or modality is None:
             return states[:, int(channel)], f"z{channel}"
-        return _channel(
-            model, modality, copy.copy(model).set_params(output="arrays").decode(states)[modality], channel
-        )
+        column, name = _channel(model, modality, channel)
+        return _encoded(model, modality, _with_arrays(model).decode(states)[modality])[:, column], name
 
     ax = _axes(ax)
     entries = {}
@@ -567,8 +547,8 @@ def confusion(counts: ArrayLike, ax: Axes | None = None) -> Axes:
     Examples
     --------
     >>> from mmplrnn import plots
-    >>> plots.confusion([[8, 2], [1, 9]])
-    <Axes: xlabel='predicted', ylabel='true'>
+    >>> [text.get_text() for text in plots.confusion([[8, 2], [1, 3]]).texts]
+    ['0.80', '0.20', '0.25', '0.75']
     """
     ax = _axes(ax)
     table = pd.DataFrame(counts)
@@ -608,15 +588,12 @@ def history(model: MMPLRNN, ax: Axes | None = None) -> Axes:
     Examples
     --------
     >>> from mmplrnn import MMPLRNN, plots, systems
-    >>> x = systems.van_der_pol().observed
-    >>> plots.history(MMPLRNN({"x": "gaussian"}, 10, effort="quick").fit({"x": x}))
-    <Axes: xlabel='iteration', ylabel='ELBO per step'>
+    >>> recording = systems.van_der_pol(300)
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": recording.observed})
+    >>> plots.history(model).lines[0].get_ydata().tolist() == [model.diagnostics_["elbo"]]
+    True
     """
     ax = _axes(ax)
     stages = model.history_.groupby("stage", sort=False)["elbo"]
-    return _finish(
-        ax,
-        "iteration",
-        "ELBO per step",
-        _curves({stage: (part.index + 1, part) for stage, part in stages}, ax, marker="."),
-    )
+    curves = _curves({stage: (part.index + 1, part) for stage, part in stages}, ax, marker=".")
+    return _finish(ax, "iteration", "ELBO per step", curves)

@@ -26,7 +26,7 @@ from .._posterior import beliefs_of, with_its_memory
 from .._training.embedding import principal_axes
 from .._training.scores import expected, relative_squares, targets
 from .._types import Data, Inputs, Table
-from ._attractors import Attractor, classify, find_attractors
+from ._attractors import Attractor, classify, find_attractors, random_states
 from mmplrnn.analysis._conditions import (
     Analysed,
     Constant,
@@ -40,6 +40,27 @@ from mmplrnn.analysis._conditions import (
 from ._lyapunov import jacobian, kaplan_yorke, largest_lyapunov, lyapunov_spectrum
 from ._orbits import Orbit, Orbits, cycles, fixed_points, orbits, supported
 from ..dynamics._interface import Dynamics, as_dynamics
+
+_all_ = [
+    "Attractor",
+    "classify",
+    "find_attractors",
+    "jacobian",
+    "kaplan_yorke",
+    "largest_lyapunov",
+    "lyapunov_spectrum",
+    "Orbit",
+    "Orbits",
+    "cycles",
+    "fixed_points",
+    "time_step",
+    "Bifurcation",
+    "bifurcation",
+    "Flow",
+    "continuous_time",
+    "Shares",
+    "explained_shares",
+]
 
 # %% ../../nbs/internals/51_analysis.ipynb #0581b047
 @dataclass(frozen=True)
@@ -83,7 +104,7 @@ class Bifurcation:
 N_STARTS = 4  # from the training states
 MOST_POINTS = 6  # fixed points beside which a run starts
 N_SEARCHES = 100  # for fixed points, beyond those that are followed from the value before
-MOST_BITS = 10  # hinges up to which every region is examined, at each value
+MOST_BITS = 10  # hidden units up to which every region is examined, at each value
 NUDGE = 1e-3  # of the size of the state
 
 
@@ -134,14 +155,13 @@ def bifurcation(
         Where runs start. By default a fitted model's `states_`, or random states about `mu0`.
     n_steps : int, default 4000
         Of each run. Close to a bifurcation a run settles slowly, and may need more.
-    dt : float or "data", default 1
-        The length of a step, which sets the unit of time. "data" takes it from a fitted model: see
-        `time_step`.
+    dt
+        As for `lyapunov_spectrum`.
 
     Returns
     -------
     diagram : Bifurcation
-        With many hinges, its fixed points come from a search: see their `complete`.
+        With many hidden units, its fixed points come from a search: see their `complete`.
 
     Raises
     ------
@@ -166,7 +186,7 @@ def bifurcation(
     grid = np.asarray(values, dtype=float)
     if grid.ndim != 1 or not grid.size or not np.isfinite(grid).all():
         raise ValueError("`values` must be a list of finite numbers, such as np.linspace(0, 1, 41).")
-    about_start = dynamics.mu0 + 2 * rng.standard_normal((N_STARTS, dynamics.n_latent))
+    about_start = random_states(dynamics, N_STARTS, rng)
     seen = np.atleast_2d(getattr(plrnn, "states_", about_start) if states is None else states)
 
     diagram = Bifurcation(names[column], grid, [], [])
@@ -245,7 +265,7 @@ class Flow:
     Attributes
     ----------
     active : array (H,) of bool
-        The hinges that are on in this region.
+        The hidden units that are on in this region.
     rows : array of int
         Which of the given states lie there.
     matrix, offset : arrays (M, M) and (M,), or None
@@ -333,12 +353,8 @@ def continuous_time(
     plrnn : PLRNN, ShallowPLRNN or fitted MMPLRNN
     states : array (T, M) or (M,), optional
         By default a fitted model's `states_`, or a free run.
-    inputs : array (K,) or dict by name, optional
-        Constant values of the inputs. Any traits come last. By default, a fitted model's `typical_inputs_`,
-        and otherwise zero.
-    dt : float or "data", default 1
-        The length of a step, which sets the unit of time. "data" takes it from a fitted model: see
-        `time_step`.
+    inputs, dt
+        As for `lyapunov_spectrum`.
     fastest : float, default 0
         Modes that shrink to less than this share in one step are slowed to it, which gives an approximate
         flow where there is no exact one.
@@ -407,11 +423,11 @@ class Shares(NamedTuple):
     Examples
     --------
     >>> from mmplrnn import MMPLRNN, analysis, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-    >>> table, directions = analysis.explained_shares(model, data)
-    >>> list(table)
-    ['x', 'orthant']
+    >>> data = {"x": systems.van_der_pol(300).observed}
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit(data)
+    >>> directions = analysis.explained_shares(model, data).directions
+    >>> (model.infer(data).mean @ directions).var(0).round(6).tolist()
+    [1.0, 1.0]
     """
 
     table: pd.DataFrame
@@ -437,7 +453,7 @@ def _errors(model: MMPLRNN, trials: Trials, states: np.ndarray) -> dict[str, flo
     return {name: float(error) for name, error in errors.items() if error is not np.ma.masked}
 
 
-def _telling_directions(model: MMPLRNN, trials: Trials, states: np.ndarray) -> np.ndarray:
+def _ordered_directions(model: MMPLRNN, trials: Trials, states: np.ndarray) -> np.ndarray:
     centred = states - states.mean(0)
     power, axes = principal_axes(centred)
     moving = power > STILL * power[0]
@@ -476,7 +492,7 @@ def explained_shares(
         Needed if the model was fitted with inputs.
     directions : array (M, D), optional
         Your own, such as `np.eye(M)` for the states' axes. Each is credited with what it adds to those before
-        it. By default, the most telling come first.
+        it. By default, those that move the modalities most come first.
 
     Returns
     -------
@@ -490,11 +506,12 @@ def explained_shares(
 
     Examples
     --------
-    >>> from mmplrnn import MMPLRNN, analysis, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-    >>> round(float(analysis.explained_shares(model, data).table["x"].sum()), 1)  # the rest is noise
-    0.9
+    >>> import numpy as np
+    >>> from mmplrnn import MMPLRNN, analysis
+    >>> data = {"x": np.sin(np.arange(400) / 3) + np.random.default_rng(0).normal(0, 0.35, 400)}
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit(data)
+    >>> round(float(analysis.explained_shares(model, data).table["x"].sum()), 1)  # 0.5 / (0.5 + 0.35²)
+    0.8
     """
     trials = model.schema_.trials(data, inputs)
     states = beliefs_of(model.result_, trials).mean[:, : model.dynamics_.n_latent]
@@ -502,7 +519,7 @@ def explained_shares(
     if not _errors(model, trials, states):
         raise ValueError("No modality varies in these data, so there is nothing to explain.")
     if directions is None:
-        axes = _telling_directions(model, trials, states)
+        axes = _ordered_directions(model, trials, states)
     else:
         axes = _uncorrelated(np.asarray(directions, dtype=float), states - centre)
     coordinates = (states - centre) @ axes
@@ -513,28 +530,6 @@ def explained_shares(
     ]
     table = -pd.DataFrame([dict.fromkeys(errors[0], 1.0), *errors]).diff().iloc[1:]
     return Shares(table.set_axis(pd.RangeIndex(len(table), name="direction")), axes)
-
-# %% ../../nbs/internals/51_analysis.ipynb #bc81aa8f
-_all_ = [
-    "Attractor",
-    "classify",
-    "find_attractors",
-    "jacobian",
-    "kaplan_yorke",
-    "largest_lyapunov",
-    "lyapunov_spectrum",
-    "Orbit",
-    "Orbits",
-    "cycles",
-    "fixed_points",
-    "time_step",
-    "Bifurcation",
-    "bifurcation",
-    "Flow",
-    "continuous_time",
-    "Shares",
-    "explained_shares",
-]
 
 # %% ../../nbs/internals/51_analysis.ipynb #b2795661
 def fisher_subspace(states: np.ndarray, labels: Table, n_components: int = 2) -> np.ndarray:
@@ -560,10 +555,12 @@ def fisher_subspace(states: np.ndarray, labels: Table, n_components: int = 2) ->
 
     Examples
     --------
-    >>> from mmplrnn import analysis, systems
-    >>> recording = systems.lorenz()
-    >>> analysis.fisher_subspace(recording.clean, recording.labels).shape
-    (3, 2)
+    >>> import numpy as np
+    >>> from mmplrnn import analysis
+    >>> states = np.random.default_rng(0).normal(size=(5000, 3))
+    >>> direction = analysis.fisher_subspace(states, states[:, 1] > 0)[:, 0]
+    >>> np.abs(direction / np.linalg.norm(direction)).round(1).tolist()
+    [0.0, 1.0, 0.0]
     """
     codes = pd.factorize(np.asarray(labels))[0]
     if len(codes) != len(states) or codes.max() < 1:

@@ -4,18 +4,19 @@
 
 # %% auto #0
 __all__ = ['PADDING', 'N_PROBES', 'THIN', 'RADII', 'FEWEST_NEIGHBOURS', 'TOGETHER', 'FEWEST_STEPS', 'N_PARTS', 'GROWTH',
-           'CHAOTIC_STRETCH', 'N_RESTART_STEPS', 'N_COMPARED', 'SAME_CYCLE', 'SAME_CLOUD', 'Attractor', 'classify',
-           'find_attractors']
+           'CHAOTIC_STRETCH', 'N_RESTART_STEPS', 'N_COMPARED', 'SAME_CYCLE', 'SAME_CLOUD', 'START_SPREAD', 'Attractor',
+           'classify', 'random_states', 'find_attractors']
 
 # %% ../../nbs/32_attractors.ipynb #168a8d2f
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.spatial import cKDTree
+from scipy.spatial import KDTree
 from scipy.stats import median_abs_deviation
 
 from .._data.trials import check_count, checked
+from .._distances import spectrum
 from .._types import Seed
 from mmplrnn.analysis._conditions import (
     Analysed,
@@ -74,9 +75,9 @@ class Attractor:
         """The period of its strongest rhythm, as one would read it off a plot. None if it does not move."""
         if len(self.points) < 2:
             return None
-        n_padded = self.period or PADDING * len(self.points)
-        power = sum(np.abs(np.fft.rfft(one - one.mean(), n_padded)) ** 2 for one in self.points.T)
-        return float(self.dt * n_padded / (1 + np.argmax(np.asarray(power)[1:])))
+        padding = 1 if self.period else PADDING
+        power = spectrum(self.points, padding=padding).power.sum(1)
+        return float(self.dt * padding * len(self.points) / (1 + power[1:].argmax()))
 
 # %% ../../nbs/32_attractors.ipynb #091a1138
 N_PROBES = 200
@@ -106,7 +107,7 @@ N_PARTS, GROWTH = 5, 1.05  # a run that reaches this much further in each part i
 CHAOTIC_STRETCH = 12  # nats over the tail; without chaos, a gap grows at most in step with time
 
 
-def _fate(plrnn: Dynamics, start: ArrayLike | None, n_steps: int) -> Attractor:
+def _attractor_from(plrnn: Dynamics, start: ArrayLike | None, n_steps: int) -> Attractor:
     check_count("n_steps", n_steps, least=FEWEST_STEPS)
     size = plrnn.n_latent
     state = plrnn.mu0 if start is None else checked("start", start, (size,))
@@ -171,12 +172,8 @@ def classify(
         By default `mu0`.
     n_steps : int, default 50_000
         At least 100. The second half is judged.
-    inputs : array (K,) or dict by name, optional
-        Constant values of the inputs. Any traits come last. By default, a fitted model's `typical_inputs_`,
-        and otherwise zero.
-    dt : float or "data", default 1
-        The length of a step, which sets the unit of time. "data" takes it from a fitted model: see
-        `time_step`.
+    inputs, dt
+        As for `lyapunov_spectrum`.
 
     Returns
     -------
@@ -195,7 +192,7 @@ def classify(
     'chaos'
     """
     length = step_length(plrnn, dt)
-    return _reported(plrnn, _fate(held(plrnn, inputs), start, n_steps), inputs, length)
+    return _reported(plrnn, _attractor_from(held(plrnn, inputs), start, n_steps), inputs, length)
 
 # %% ../../nbs/32_attractors.ipynb #7d60a877
 N_COMPARED = 200  # points are enough for a median
@@ -206,7 +203,7 @@ SAME_CLOUD = 0.05  # of their spread: two runs on one attractor never meet exact
 def _same(one: Attractor, other: Attractor) -> bool:
     if (one.kind, one.period) != (other.kind, other.period) or one.kind == "divergence":
         return one.kind == other.kind == "divergence"
-    gaps = cKDTree(one.points).query(other.points[:: 1 + len(other.points) // N_COMPARED])[0]
+    gaps = KDTree(one.points).query(other.points[:: 1 + len(other.points) // N_COMPARED])[0]
     near = (
         SAME_CYCLE * (1 + np.abs(one.points).max())
         if one.period
@@ -215,6 +212,13 @@ def _same(one: Attractor, other: Attractor) -> bool:
     return bool(np.median(gaps) <= near)
 
 # %% ../../nbs/32_attractors.ipynb #8e066ebc
+START_SPREAD = 2  # about mu0, for dynamics that know no data; states are usually of about unit size
+
+
+def random_states(dynamics: Dynamics, count: int, rng: np.random.Generator) -> np.ndarray:
+    return dynamics.mu0 + START_SPREAD * rng.standard_normal((count, dynamics.n_latent))
+
+
 def find_attractors(
     plrnn: Analysed,
     starts: ArrayLike | None = None,
@@ -225,7 +229,7 @@ def find_attractors(
     inputs: Constant = None,
     dt: Step = 1.0,
 ) -> list[Attractor]:
-    """The distinct fates of noise-free runs from several starts.
+    """The distinct attractors of noise-free runs from several starts.
 
     Parameters
     ----------
@@ -237,12 +241,8 @@ def find_attractors(
     n_steps : int, default 50_000
         Of each run.
     random_state : int, generator or None, default 0
-    inputs : array (K,) or dict by name, optional
-        Constant values of the inputs. Any traits come last. By default, a fitted model's `typical_inputs_`,
-        and otherwise zero.
-    dt : float or "data", default 1
-        The length of a step, which sets the unit of time. "data" takes it from a fitted model: see
-        `time_step`.
+    inputs, dt
+        As for `lyapunov_spectrum`.
 
     Returns
     -------
@@ -265,13 +265,11 @@ def find_attractors(
     dynamics = held(plrnn, inputs)
     starts = getattr(plrnn, "states_", None) if starts is None else starts
     if starts is None:
-        starts = dynamics.mu0 + 2 * np.random.default_rng(random_state).standard_normal(
-            (n_starts, dynamics.n_latent)
-        )
+        starts = random_states(dynamics, n_starts, np.random.default_rng(random_state))
     starts = np.atleast_2d(starts)
     found = list[Attractor]()
     for index in np.unique(np.linspace(0, len(starts) - 1, n_starts).astype(int)):
-        attractor = _fate(dynamics, starts[index], n_steps)
+        attractor = _attractor_from(dynamics, starts[index], n_steps)
         if not any(_same(known, attractor) for known in found):
             found.append(attractor)
     return [_reported(plrnn, one, inputs, length) for one in found]

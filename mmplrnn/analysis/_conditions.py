@@ -24,10 +24,15 @@ Step = float | Literal["data"]
 Analysed = Dynamics | MMPLRNN  # a fitted model stands for its dynamics
 
 
+def _habits(model: object) -> Habits:
+    """The names of the inputs, and the clock. Bare dynamics have neither."""
+    n_inputs = as_dynamics(model).n_inputs
+    return model.schema_.habits if isinstance(model, MMPLRNN) else Habits(n_inputs)
+
+
 def input_names(model: object) -> list[str]:
     """Those of a fitted model's inputs, and then its traits. Inputs that have none are numbered."""
-    n_inputs = as_dynamics(model).n_inputs
-    habits = getattr(model, "_habits", Habits(n_inputs))
+    habits, n_inputs = _habits(model), as_dynamics(model).n_inputs
     names = habits.input_names or [f"input {k}" for k in range(habits.n_inputs or 0)]
     return [*names, *(f"trait {k}" for k in range(n_inputs - len(names)))]
 
@@ -86,9 +91,7 @@ def time_step(model: Analysed) -> tuple[float, str]:
     >>> analysis.time_step(MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": x}))
     (0.004, 'seconds')
     """
-    as_dynamics(model)
-    clock = getattr(model, "_habits", Habits()).clock
-    if clock is None:
+    if (clock := _habits(model).clock) is None:
         raise ValueError(
             "The length of a step is known only to a model that was fitted to data with times. "
             "Give that model itself and not its dynamics_, or give dt as a number."

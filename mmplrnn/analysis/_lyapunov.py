@@ -175,34 +175,13 @@ def largest_lyapunov(
 
     Parameters
     ----------
-    plrnn : PLRNN, ShallowPLRNN or fitted MMPLRNN
-    start : array (M,), optional
-        By default `mu0`.
-    n_steps : int, default 100_000
-        The steps that count.
-    dt : float or "data", default 1
-        The length of a step, which sets the unit of time. "data" takes it from a fitted model: see
-        `time_step`.
-    burn_in : int, default 1000
-        The steps before them.
-    inputs : array (K,) or dict by name, optional
-        Constant values of the inputs. Any traits come last. By default, a fitted model's `typical_inputs_`,
-        and otherwise zero.
+    plrnn, start, n_steps, dt, burn_in, inputs
+        As for `lyapunov_spectrum`, whose errors and warnings it shares.
 
     Returns
     -------
     exponent : float
         For each unit of time. On a bounded run, a value above zero means chaos.
-
-    Raises
-    ------
-    ValueError
-        If a count, a state, the inputs or `dt` do not suit the model.
-
-    Warns
-    -----
-    RuntimeWarning
-        If the run diverges. The result then describes its escape, and no attractor.
 
     Examples
     --------
