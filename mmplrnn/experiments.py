@@ -189,8 +189,8 @@ def run_case(
     Examples
     --------
     >>> from mmplrnn import experiments, settings
-    >>> brief = settings.EM(dimension=2, n_restarts=0, n_newton_steps=10)
-    >>> experiments.run_case("van_der_pol", method=brief, n_latent=10, n_steps=300)["kind"]
+    >>> brief = settings.EM(dimension=2, n_restarts=0)
+    >>> experiments.run_case("van_der_pol", method=brief, n_latent=10, n_steps=400, noise_variance=0.02)["kind"]
     'cycle'
     """
     recordings, trials = make_case(case, seed, labels, **options)
