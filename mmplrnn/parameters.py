@@ -17,16 +17,7 @@ from ._io.reading import holds_table
 from ._io.tables import head, readings
 
 # %% ../nbs/internals/65_parameters.ipynb #b8328a8b
-_WORDS = {
-    "true": True,
-    "yes": True,
-    "on": True,
-    "1": True,
-    "false": False,
-    "no": False,
-    "off": False,
-    "0": False,
-}
+_TRUE, _FALSE = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
 
 
 def flag(value: object, name: str) -> bool:
@@ -55,9 +46,9 @@ def flag(value: object, name: str) -> bool:
     >>> parameters.flag("false", "labels")
     False
     """
-    if (word := str(value).strip().lower()) not in _WORDS and value is not None:
+    if (word := str(value).strip().lower()) not in _TRUE + _FALSE and value is not None:
         raise ValueError(f"{name} must be true or false, not {value!r}.")
-    return _WORDS.get(word, False)
+    return word in _TRUE
 
 # %% ../nbs/internals/65_parameters.ipynb #180c0115
 def parsed(value: object, as_text: bool = False) -> object:

@@ -12,11 +12,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 from ._estimator import MMPLRNN
-from ._files.jobs import Choices, fit_command, fit_file
-from ._files.plans import Plan
 from ._io.files import Columns, listed
 from ._progress import showing
-from ._report.page import Origin, make_report
+from ._report.jobs import Choices, fit_command, fit_file, make_report
+from ._report.plans import Plan
 from ._types import Data, Inputs
 
 # %% ../nbs/internals/64_report.ipynb #03b4e1da
@@ -61,10 +60,12 @@ def write_report(
 
     Examples
     --------
+    >>> import pandas as pd
     >>> from mmplrnn import MMPLRNN, report, systems
     >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0, verbose=False)
-    >>> report.write_report(model, {"x": systems.van_der_pol(300).observed}, "results").name
-    'report.html'
+    >>> page = report.write_report(model, {"x": systems.van_der_pol(300).observed}, "results", n_steps=3)
+    >>> pd.read_csv(page.with_name("forecasts.csv"))["step"].tolist()
+    [300, 301, 302]
     """
     target = Path(folder).expanduser()
     settings = ", ".join(f"{name}={value!r}" for name, value in model.get_params(deep=False).items())
@@ -72,7 +73,9 @@ def write_report(
     further = "".join(f", {name}={value!r}" for name, value in arguments.items() if value is not None)
     command = f"model = MMPLRNN({settings})\nwrite_report(model, data, folder{', inputs' * (inputs is not None)}{further})"
     with showing("checking the data", model.verbose):
-        make_report(model, data, inputs, target, Origin(title, command), n_latent, names, n_steps)
+        make_report(
+            model, data, inputs, target, title, command, n_latent=n_latent, n_steps=n_steps, names=names
+        )
     return target / "report.html"
 
 # %% ../nbs/internals/64_report.ipynb #39b3b587
@@ -129,13 +132,13 @@ def report_file(
 
     Examples
     --------
-    >>> from mmplrnn import datasets, report
-    >>> families, columns = {"x": "gaussian"}, {"x": ["position", "velocity"]}
-    >>> report.report_file(datasets.example_file(), "results", families, columns, n_latent=10, verbose=False).name
-    'report.html'
+    >>> from mmplrnn import datasets, load, report
+    >>> file, families = datasets.example_file(), {"position": "gaussian"}
+    >>> page = report.report_file(file, "results", families, n_latent=2, verbose=False)
+    >>> load(page.with_name("model.npz")).modalities
+    {'position': 'gaussian'}
     """
-    path = Path(file).expanduser()
-    target = Path(folder).expanduser()
+    path, target = Path(file).expanduser(), Path(folder).expanduser()
     if unknown := [name for name in [*(columns or {}), *(levels or {})] if name not in families]:
         raise ValueError(f"{unknown} has no family. Add it to `families`, which has {list(families)}.")
     chosen: dict[str, Columns] = {name: (columns or {}).get(name, name) for name in families}

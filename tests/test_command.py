@@ -18,14 +18,14 @@ from scipy.io import savemat
 from scipy.signal import lfilter
 
 import mmplrnn
-from mmplrnn import decoders, load
+from mmplrnn import decoders, load, settings
 from mmplrnn._advice import in_options
 from mmplrnn._backtest import error_ratio
-from mmplrnn._cli import FAMILIES, main
-from mmplrnn._files.plans import Wishes, propose
+from mmplrnn._cli import FAMILIES, METHODS, main
 from mmplrnn._io.files import write_together
 from mmplrnn._linalg.kernels import kernel
 from mmplrnn._progress import _SHOWN, showing
+from mmplrnn._report.plans import Stated, propose
 from mmplrnn.datasets import example_file
 
 QUICK = "--n-latent 3 --n-hidden 0"
@@ -57,9 +57,8 @@ def test_help_and_version_load_nothing_heavy():
     code += "; print(list(sys.modules))"
     printed = subprocess.check_output([sys.executable, "-c", code], text=True)
     assert f"mmplrnn {mmplrnn.__version__}" in printed and "--family" in printed
-    assert not re.findall("'(numpy|pandas|numba|sklearn)'", printed) and set(FAMILIES) == set(
-        decoders._FAMILIES
-    )
+    assert not re.findall("'(numpy|pandas|numba|sklearn)'", printed)
+    assert set(FAMILIES) == set(decoders._FAMILIES) and set(METHODS) == set(settings.METHODS)
 
 
 def test_a_plain_table_needs_nothing_more_and_its_report_reproduces(run, tmp_path):
@@ -261,7 +260,7 @@ def test_a_mistake_takes_two_lines_at_most_and_speaks_no_python(run, tmp_path, l
 
 
 def test_no_message_of_a_reader_keeps_a_python_argument():
-    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("mmplrnn/_data/*.py"))
+    source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("mmplrnn/_io/*.py"))
     advice = re.findall(r"\b[Pp]ass (\w+=\S*)", source)
     assert (
         len(advice) > 20
@@ -269,8 +268,8 @@ def test_no_message_of_a_reader_keeps_a_python_argument():
     )
 
 
-def guessed(path, **wishes):
-    plan = propose(path, Wishes(**wishes)).plan
+def guessed(path, **stated):
+    plan, _, _ = propose(path, Stated(**stated))
     return plan.options, {name: (plan.families[name], np.size(one)) for name, one in plan.columns.items()}
 
 
@@ -394,8 +393,14 @@ def test_intervals_of_error_ratios_hold_on_correlated_errors():
     assert 0.9 < n_held / 400 < 0.99
 
 
-def test_both_commands_copy_the_notebooks(run, tmp_path):
-    assert run("notebooks mine").strip() == "mine"
-    code = "import sys; from mmplrnn._cli import notebooks_main; sys.exit(notebooks_main())"
-    subprocess.run([sys.executable, "-c", code], check=True)
-    assert os.listdir("mine") == os.listdir("mmplrnn-notebooks") and (tmp_path / "mine/example.csv").exists()
+def test_the_notebooks_are_copied(run, tmp_path):
+    assert run("notebooks mine").strip() == "mine" and run("notebooks").strip() == "mmplrnn-notebooks"
+    assert (tmp_path / "mine/example.csv").read_bytes() == example_file().read_bytes()
+    assert sorted(os.listdir("mine")) == sorted(os.listdir("mmplrnn-notebooks"))
+
+
+def test_teacher_forcing_is_a_method(run):
+    recording(100)[["signal"]].to_csv("a.csv", index=False)
+    run(f"fit a.csv -o a {QUICK} --method mtf --effort quick")
+    assert load("a/model.npz").result_.trainer.search is None
+    assert pd.read_csv("a/predictions.csv")["signal"].corr(recording(100)["signal"]) > 0.9

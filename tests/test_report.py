@@ -2,6 +2,7 @@
 
 import re
 import warnings
+from html import unescape
 
 import numpy as np
 import pandas as pd
@@ -28,6 +29,7 @@ def linear(n_latent=2):
 
 def report(model, data, folder, inputs=None):
     page = write_report(model, data, folder, inputs).read_text(encoding="utf-8")
+    page = " ".join(unescape(page).split())
     return re.findall("<b>(.*?)</b>", page)[0], page
 
 
@@ -127,3 +129,29 @@ def test_ctrl_c_stops_a_report_and_leaves_the_old_one(cycle, n_steps, action, tm
         warnings.simplefilter(action, FitWarning)
         write_report(quick(), {"x": cycle.observed}, tmp_path)
     assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == old
+
+
+def test_the_users_words_stay_text(cycle, side, tmp_path):
+    name, title = '"><img src=x>{{ 1 + 1 }}', "<script>alert(1)</script>"
+    data = {name: cycle.observed[:100, 0], "$side$": np.char.add("<i>", side[:100])}
+    model = MMPLRNN({name: "gaussian", "$side$": "categorical"}, 2, n_hidden=0, verbose=False)
+    inputs = pd.DataFrame({"<u>": np.arange(100) % 2})
+    page = write_report(model, data, tmp_path, inputs, title=title).read_text(encoding="utf-8")
+    assert not re.search("<script|<i>|<u>|<img src", page)
+    for words in (
+        f"<h1>{title}</h1>",
+        f"<h3>{name}</h3>",
+        "<td><i>left, <i>right</td>",
+        "The inputs are <u>.",
+    ):
+        assert words in unescape(page)
+
+
+@pytest.mark.parametrize(
+    ("n_latent", "n_steps", "message"),
+    [(["auto", 2], 300, "not in a list"), ([2, 0], 300, "n_latent"), (2, 59, "59 steps are too few")],
+)
+def test_a_report_refuses_before_it_fits(cycle, tmp_path, n_latent, n_steps, message):
+    with pytest.raises(ValueError, match=message):
+        write_report(model := linear(), {"x": cycle.observed[:n_steps]}, tmp_path, n_latent=n_latent)
+    assert not hasattr(model, "result_") and not list(tmp_path.iterdir())
