@@ -1,3 +1,5 @@
+"""Orbits, exponents, metrics, baselines and plots."""
+
 import io
 
 import numpy as np
@@ -7,8 +9,10 @@ from conftest import fit
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.io import loadmat
+from scipy.signal import periodogram
 
 from mmplrnn import MMPLRNN, PLRNN, analysis, baselines, datasets, fmri, load, metrics, plots
+from mmplrnn.decoders import Categorical
 from mmplrnn.report import write_report
 from mmplrnn.settings import EM
 
@@ -82,8 +86,6 @@ def test_the_authors_fitted_models(authors, name, errors, exponent):
     )
     assert analysis.largest_lyapunov(plrnn) == pytest.approx(exponent, abs=3e-4)
     if name.startswith("mm"):
-        from mmplrnn.decoders import Categorical
-
         guess = Categorical().point(Categorical().mean(states @ saved["beta"]))[:, 0]
         assert (guess == saved["cTrue"].argmax(0)).sum() == 254
 
@@ -108,6 +110,29 @@ def test_forecasts_never_read_ahead(model, cycle):
     ):
         one, other = forecaster(cycle.observed), forecaster(changed)
         assert np.array_equal(one[:3], other[:3]) and not np.allclose(one[3], other[3])
+
+
+@pytest.mark.parametrize(("context", "stride"), [(20, 7), (100, 130)])
+def test_a_rolling_forecast_is_the_forecast_from_its_own_past(waves, context, stride):
+    x = waves[0]
+    model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0, verbose=False).fit({"x": x[:150]})
+    rolled = metrics.rolling_forecasts(model, {"x": x}, "x", 150, 4, context=context, stride=stride)
+    end = 150 + stride
+    begin = end - context if context < 100 else 150 - context
+    assert np.allclose(rolled[1], model.forecast({"x": x[begin:end]}, 4)["x"], atol=1e-5)
+
+
+@pytest.mark.parametrize("length", [500, 501])
+@pytest.mark.parametrize("unit", [1, 1e-20])
+def test_the_spectrum_is_scipys_periodogram_in_any_unit(length, unit):
+    run = np.random.default_rng(0).normal(size=(length, 2)).cumsum(0)
+    frequency, shares = metrics.power_spectrum(unit * run, smoothing=0)
+    theirs, power = (part[: len(frequency)] for part in periodogram(run, return_onesided=False, axis=0))
+    assert np.allclose(frequency, np.abs(theirs)) and np.allclose(shares, power / power.sum(0))
+
+
+def test_a_constant_has_all_its_power_at_frequency_zero():
+    assert metrics.power_spectrum(np.full(9, 0.1), smoothing=0)[1].ravel().tolist() == [1, 0, 0, 0, 0]
 
 
 def test_scores_pass_over_modalities_that_the_model_lacks(model, cycle, side):

@@ -176,9 +176,9 @@ def test_a_forecast_that_overflows_counts_against_its_model(model, cycle, overfl
     assert all(lead.ratio > 1000 for lead in compare(own, naive))
 
 
-@pytest.mark.parametrize("hinges", [True, False])
-def test_no_forecaster_in_a_backtest_reads_ahead(model, cycle, hinges):
-    model = model if hinges else linear().fit({"x": cycle.observed})
+@pytest.mark.parametrize("nonlinear", [True, False])
+def test_no_forecaster_in_a_backtest_reads_ahead(model, cycle, nonlinear):
+    model = model if nonlinear else linear().fit({"x": cycle.observed})
 
     def forecasts(x):
         exam = exam_of(model, {"x": x})
