@@ -1799,6 +1799,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                          'mmplrnn/_training/scores.py'),
                                           'mmplrnn._training.scores.run_free': ('scores.html#run_free', 'mmplrnn/_training/scores.py'),
                                           'mmplrnn._training.scores.runs_from': ('scores.html#runs_from', 'mmplrnn/_training/scores.py'),
+                                          'mmplrnn._training.scores.settled': ('scores.html#settled', 'mmplrnn/_training/scores.py'),
                                           'mmplrnn._training.scores.smoothed_at': ( 'scores.html#smoothed_at',
                                                                                     'mmplrnn/_training/scores.py'),
                                           'mmplrnn._training.scores.spread_origins': ( 'scores.html#spread_origins',

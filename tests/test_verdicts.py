@@ -122,7 +122,7 @@ def test_equal_forecasters_seldom_differ_beyond_chance():
     assert (
         np.mean([min(one.better for one in compare(errors(), errors())) < 0.02 for _ in range(1500)]) < 0.035
     )
-    assert compare(errors(0.3), errors())[1].better < 0.02 and compare(errors(3), errors())[1].worse < 0.02
+    assert compare(errors(0.3), errors())[1].better < 0.02 < compare(errors(3), errors())[1].better
 
 
 def leads_of(own, rival):
@@ -133,8 +133,8 @@ def test_leads_are_a_t_test_on_blocks_doubled_for_the_two_tries():
     own, rival = np.random.default_rng(0).exponential([[0.5], [1]], (2, 80))
     m, r = (errors.reshape(40, 2).mean(1) for errors in (own, rival))
     p = ttest_1samp((r - m) / (r + m), 0, alternative="greater").pvalue
-    assert leads_of(own, rival)[0] == pytest.approx((own.mean() / rival.mean(), 2 * p, 1))
-    assert leads_of(rival, own)[0][1:] == pytest.approx((1, 2 * p))
+    assert leads_of(own, rival)[0] == pytest.approx((own.mean() / rival.mean(), 2 * p))
+    assert leads_of(rival, own)[0].better == 1
 
 
 def test_overlapping_futures_get_long_blocks_and_an_allowance_for_their_correlation():
@@ -153,10 +153,10 @@ def test_leads_count_for_less_if_they_come_in_one_stretch():
 
 
 def test_leads_from_few_or_identical_errors():
-    assert leads_of([0.1, 0.2, 0.1, 0.2], np.ones(4)) == [Lead(1, 1, 1)] * 2
-    assert leads_of(np.ones(20), np.ones(20)) == leads_of(np.zeros(20), np.zeros(20)) == [Lead(1, 1, 1)] * 2
-    assert leads_of(np.zeros(20), np.ones(20))[0][1:] == (0, 1)
-    assert leads_of(np.full(20, 1e100), np.ones(20))[0][1:] == (1, 0)
+    assert leads_of([0.1, 0.2, 0.1, 0.2], np.ones(4)) == [Lead(1, 1)] * 2
+    assert leads_of(np.ones(20), np.ones(20)) == leads_of(np.zeros(20), np.zeros(20)) == [Lead(1, 1)] * 2
+    assert leads_of(np.zeros(20), np.ones(20))[0].better == 0
+    assert leads_of(np.full(20, 1e100), np.ones(20))[0].better == 1
 
 
 def exam_of(model, data):
