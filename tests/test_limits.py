@@ -23,7 +23,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from mmplrnn import MMPLRNN, _archive, load, read
+from mmplrnn import MMPLRNN, _saving, load, read
 from mmplrnn._data import trials as memory
 from mmplrnn._io import files, formats, reading, tables
 from mmplrnn._linalg.kernels import single_threaded
@@ -110,7 +110,7 @@ def test_skipped_steps_count_toward_the_limit(tmp_path):
 
 @pytest.mark.parametrize("limit", ["MOST_BYTES", "MOST_HEADER_BYTES"])
 def test_each_limit_on_models_is_enforced(monkeypatch, limit):
-    monkeypatch.setattr(_archive, limit, 1000)
+    monkeypatch.setattr(_saving, limit, 1000)
     with pytest.raises(ValueError, match="unpacks to.*limit"):
         load(SAVED)
 
