@@ -5,9 +5,9 @@ project:
   render:
     - nbs/index.ipynb # first, so that the site's own address leads to it
     - nbs/*.ipynb
-    - nbs/reference/*.ipynb
     - nbs/internals/*.ipynb
     - docs/*.md
+    - docs/reference/*.md
     - README.md
     - CHANGELOG.md
     - CONTRIBUTING.md
@@ -91,20 +91,20 @@ website:
           - CONTRIBUTING.md
       - section: Reference
         contents:
-          - nbs/99_reference.ipynb
-          - nbs/reference/mmplrnn.ipynb
-          - nbs/reference/analysis.ipynb
-          - nbs/reference/metrics.ipynb
-          - nbs/reference/plots.ipynb
-          - nbs/reference/decoders.ipynb
-          - nbs/reference/settings.ipynb
-          - nbs/reference/report.ipynb
-          - nbs/reference/baselines.ipynb
-          - nbs/reference/systems.ipynb
-          - nbs/reference/datasets.ipynb
-          - nbs/reference/sweeps.ipynb
-          - nbs/reference/experiments.ipynb
-          - nbs/reference/fmri.ipynb
-          - nbs/reference/parameters.ipynb
+          - docs/reference/index.md
+          - docs/reference/mmplrnn.md
+          - docs/reference/analysis.md
+          - docs/reference/metrics.md
+          - docs/reference/plots.md
+          - docs/reference/decoders.md
+          - docs/reference/settings.md
+          - docs/reference/report.md
+          - docs/reference/baselines.md
+          - docs/reference/systems.md
+          - docs/reference/datasets.md
+          - docs/reference/sweeps.md
+          - docs/reference/experiments.md
+          - docs/reference/fmri.md
+          - docs/reference/parameters.md
       - section: Internals
         contents: nbs/internals/*.ipynb

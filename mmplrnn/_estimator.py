@@ -173,7 +173,7 @@ def _warn(notes: Iterable[str], stacklevel: int = 4) -> None:
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=stacklevel)
 
-# %% ../nbs/internals/47_estimator.ipynb #238ed8d7
+# %% ../nbs/internals/47_estimator.ipynb #2c64f3e3
 class MMPLRNN(BaseEstimator):
     """One hidden dynamical system behind time series of mixed kinds.
 
@@ -196,7 +196,7 @@ class MMPLRNN(BaseEstimator):
     verbose : bool, default True
         Whether to show a progress bar.
     n_hidden : int, optional
-        Gives a `ShallowPLRNN` with exactly this many hinges, and `n_latent` states. Zero gives a linear
+        Gives a `ShallowPLRNN` with exactly this many hidden units, and `n_latent` states. Zero gives a linear
         model.
     output : "arrays" or "pandas", default "arrays"
         With "pandas", results keep the times and the column names of the data, and forecasts have future
@@ -1196,7 +1196,7 @@ class MMPLRNN(BaseEstimator):
         >>> data = systems.van_der_pol().data
         >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
         >>> print(model.summary())
-        ShallowPLRNN(... states, ... hinges, 0 inputs), fitted to 1000 steps by Auto
+        ShallowPLRNN(... states, ... hidden units, 0 inputs), fitted to 1000 steps by Auto
         ...
           forecasting: yes. ...
         """

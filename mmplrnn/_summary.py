@@ -40,7 +40,7 @@ def _group_lines(fit: FitResult, schema: Schema) -> list[str]:
         lines += [f"  {line}" for line in _modality_lines(schema.groups[label])]
     return lines
 
-# %% ../nbs/internals/45_summary.ipynb #ee0d3c22
+# %% ../nbs/internals/45_summary.ipynb #687ae8bf
 def _described(row: pd.Series) -> str:
     return f"a {row['kind']} model of {row['dimension']} state{'s' * int(row['dimension'] != 1)} ({row['trainer']})"
 
@@ -54,9 +54,9 @@ _MEASURES = {
 
 
 def explain_choice(candidates: pd.DataFrame, pooled: bool = False) -> list[str]:
-    """In plain words: which of the `candidates` was chosen, and how the best with and without hinges compare.
+    """In plain words: which of the `candidates` was chosen, and how the best with and without hidden units compare.
 
-    The signal of `pooled` groups has passed through a model with hinges, which favours them.
+    The signal of `pooled` groups has passed through a nonlinear model, which favours them.
     """
     ranked = candidates.sort_values(["chosen", "folds", "cost"], ascending=[False, False, True])
     chosen = ranked.iloc[0]

@@ -6,14 +6,13 @@ import shutil
 import subprocess
 import sys
 
-import pytest
 from conftest import ROOT
 
 import mmplrnn
 
 NOTEBOOKS = {
     path.relative_to(ROOT / "nbs").as_posix(): json.loads(path.read_text(encoding="utf-8"))["cells"]
-    for folder in ("nbs", "nbs/internals", "nbs/reference")
+    for folder in ("nbs", "nbs/internals")
     for path in sorted(ROOT.glob(f"{folder}/*.ipynb"))
 }
 
@@ -41,7 +40,7 @@ def test_directives_are_yaml_so_that_quarto_reads_them():
 
 
 def test_tutorials_and_experiments_use_public_names_only():
-    chapters = [name for name in NOTEBOOKS if name < "10" or "79" <= name < "99"]
+    chapters = [name for name in NOTEBOOKS if name < "10" or "79" <= name < "a"]
     assert chapters
     assert [name for name in chapters if re.search(r"\._[a-z]|#\| export", text(name, "code"))] == []
 
@@ -68,8 +67,8 @@ def test_the_sidebar_and_the_index_follow_the_reading_order():
     chapters = [name for name in NOTEBOOKS if name[0].isdigit()]
     sidebar = (ROOT / "_quarto.yml").read_text().partition("sidebar:")[2]
     assert re.findall(r"- nbs/(\w+\.ipynb)", sidebar) == ["index.ipynb", *chapters]
-    contents = text("index.ipynb", "markdown") + text("90_reference.ipynb", "markdown")
-    assert [name for name in NOTEBOOKS if f"({name})" not in contents] == ["index.ipynb"]
+    contents = text("index.ipynb", "markdown") + (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
+    assert [name for name in NOTEBOOKS if f"{name})" not in contents] == ["index.ipynb"]
 
 
 def test_rendering_the_book_names_each_broken_link(tmp_path):
@@ -84,14 +83,16 @@ def test_rendering_the_book_names_each_broken_link(tmp_path):
     assert "is-it-here" not in result.stderr
 
 
-@pytest.mark.parametrize("name", [name for name in NOTEBOOKS if text(name, "code")])
-def test_a_saved_page_shows_outputs_and_no_warning(name):
-    outputs = [output for cell in NOTEBOOKS[name] for output in cell.get("outputs", [])]
-    assert outputs
-    assert not [one for one in outputs if one["output_type"] == "error" or one.get("name") == "stderr"]
+def test_every_saved_page_shows_outputs_and_no_warning():
+    for name in (name for name in NOTEBOOKS if text(name, "code")):
+        outputs = [output for cell in NOTEBOOKS[name] for output in cell.get("outputs", [])]
+        assert outputs, name
+        assert not [one for one in outputs if one["output_type"] == "error" or one.get("name") == "stderr"], (
+            name
+        )
 
 
-def test_the_readme_example_runs(tmp_path, monkeypatch, short_contest):
+def test_the_readme_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
     for code in re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text(encoding="utf-8"), re.S):

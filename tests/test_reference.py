@@ -2,7 +2,6 @@
 
 import doctest
 import inspect
-import json
 import os
 import re
 import runpy
@@ -16,8 +15,8 @@ from numpydoc.docscrape import NumpyDocString
 import mmplrnn
 from mmplrnn._verdict import Diagnostics
 
-pages = runpy.run_path(ROOT / "nbs/reference/pages.py")
-MODULES = ["mmplrnn", *(f"mmplrnn.{name}" for name in mmplrnn._MODULES)]
+pages = runpy.run_path(ROOT / "tools/reference.py")
+MODULES = pages["MODULES"]
 CALLABLE = {
     f"{module}.{name}": value
     for module in MODULES
@@ -29,9 +28,7 @@ DOWNLOADS = re.compile(r"load_fmri\(|load_recording\(")
 
 @pytest.mark.parametrize("module", MODULES)
 def test_the_saved_page_is_that_of_todays_docstrings(module):
-    notebook = ROOT / "nbs/reference" / f"{module.rpartition('.')[2]}.ipynb"
-    (output,) = json.loads(notebook.read_text(encoding="utf-8"))["cells"][-1]["outputs"]
-    assert "".join(output["data"]["text/markdown"]) == pages["page"](module)
+    assert pages["path"](module).read_text(encoding="utf-8") == pages["page"](module)
 
 
 def test_every_argument_is_described():

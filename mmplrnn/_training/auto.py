@@ -201,10 +201,10 @@ class _Folds(Selection):
         final = self._retested(entry, [entry.best]) or as_tested(entry.best, distance, self.comparison)
         return final._replace(refitted=False)
 
-# %% ../../nbs/28_auto.ipynb #7beb6551
-SCARCE = 15_000  # steps times channels; with more, free hinges do as well as a polynomial, and sooner
+# %% ../../nbs/28_auto.ipynb #2225881e
+SCARCE = 15_000  # steps times channels; with more, free hidden units do as well as a polynomial, and sooner
 N_LINEAR, N_NONLINEAR = 3, 4  # trainers that go on to further folds
-N_FINALISTS = (3, 2)  # with hinges, for a short and a long recording
+N_FINALISTS = (3, 2)  # with hidden units, for a short and a long recording
 
 
 MILESTONES = (0, 0.25, 0.32, 0.35, 0.5, 0.95)  # about how much of the time has passed after each round
@@ -421,7 +421,7 @@ def _resumed(settings: "Auto", data: TrainingData, init: FitResult, rng: np.rand
         )
     return replace(with_states(best, data.trials), candidates=table)
 
-# %% ../../nbs/28_auto.ipynb #a51a7dba
+# %% ../../nbs/28_auto.ipynb #dea1e9f2
 POLYNOMIAL_SHARE = 0.5  # of the progress bar
 MOST_READ = 200_000  # steps; bounds the memory of the wide models' delayed copies
 
@@ -439,9 +439,9 @@ class Auto(Trainer):
     n_variants : int, default 40
         Variants of each final model, among which the free run decides.
     selection : "short", "staged" or "whole", default "staged"
-        "staged" stops early if a polynomial law leaves nothing but white noise, and also wins on held-out
-        data. "whole" always tries every trainer. "short" takes such a law untested, and otherwise uses one
-        fold and one finalist with hinges.
+        "staged" stops early if a polynomial model leaves nothing but white noise, and also wins on held-out
+        data. "whole" always tries every trainer. "short" takes such a model untested, and otherwise uses one
+        fold and one nonlinear finalist.
     n_latent, n_hidden : int, optional
         As for `Trainer`.
 

@@ -36,14 +36,14 @@ def clipped(fit: FitResult, n_hidden: int | None = None) -> FitResult:
         return fit
     return fit._with_dynamics(fence(dynamics, fit.states, MARGINS[dynamics.n_inputs > 0]))
 
-# %% ../../nbs/internals/34_finalists.ipynb #a21a0331
+# %% ../../nbs/internals/34_finalists.ipynb #d9b5e2de
 EVIDENCE_TOLERANCE = 0.05  # nats a step; a restart that falls further short has gone astray
 DRIFT_WEIGHTS = (0.3, 3.0)  # without and with inputs, where following the data step by step is the point
 QUIET_GEOMETRY = 2  # a noise-free run rightly has sharper peaks than the data, so its shape counts for more
 
 
 def _average(members: list[FitResult], shares: np.ndarray) -> FitResult:
-    """The `members` blended with these `shares`, in the coordinates of the first."""
+    """The `members` averaged with these `shares`, in the coordinates of the first."""
     maps = [align(one.model.dynamics, one.states, members[0].states) for one in members]
     return members[0]._with_dynamics(blend(maps, shares))
 
@@ -284,7 +284,7 @@ def untested(trainer: ShallowTrainer, fit: FitResult) -> FitResult:
     row = Entrant(trainer, [Test(fit, blank)]).row
     return replace(fit, candidates=[row | {"folds": 0, "final": True, "beats_linear": False, "chosen": True}])
 
-# %% ../../nbs/internals/34_finalists.ipynb #314aa1a4
+# %% ../../nbs/internals/34_finalists.ipynb #2c525bf6
 EVIDENCE_WEIGHT = 10  # for each nat a step; it tells dimensions apart better than a few forecasts do
 MOST_HANDICAP = 0.5  # but a quick fit's evidence can be low by bad luck
 UNTUNED_LEAD = 2  # margins; other linear trainers had their lags and sizes chosen on the held-out data too
@@ -292,14 +292,14 @@ QUICK_TRUST = 0.5  # in a quick fit's free run, which the choice among a full fi
 SHAPED = 0.7  # nats better than a blob; runs of filtered noise reach about 0.3 by chance
 CLOSE = 0.4  # a full fit can make up this much of a quick fit's cost
 TIE = 2  # margins, within which two errors count as equal
-TREND_LEAD = 1.0  # in the log error; hinges that merely trace a trend lead by up to 0.2
+TREND_LEAD = 1.0  # in the log error; hidden units that merely trace a trend lead by up to 0.2
 
 
 def _peers(ranked: list[Entrant]) -> list[Entrant]:
     """Those that tried as many folds as the first. Only their scores compare, since some folds are easier."""
     return [one for one in ranked if len(one.tests) == len(ranked[0].tests)]
 
-# %% ../../nbs/internals/34_finalists.ipynb #6836af59
+# %% ../../nbs/internals/34_finalists.ipynb #37e3373b
 class Ranking:
     """The `entries` so far. A lead smaller than the `margin` may be chance. A `drifting` recording has a trend."""
 
@@ -344,7 +344,7 @@ class Ranking:
         return entry.scores.cost - min(one.scores.cost for one in self.entries)
 
     def nonlinearity_matters(self) -> bool:
-        """Whether any entry with hinges has found a shape, or predicts far better than every linear one."""
+        """Whether any nonlinear entry has found a shape, or predicts far better than every linear one."""
         least = min((one.scores.error for one in self.linear()), default=np.inf)
         scores = [one.scores for one in self.nonlinear()]
         return any(one.distance.geometry < -SHAPED or one.error < least - CLOSE for one in scores)
@@ -362,7 +362,7 @@ class Ranking:
         return list(dict.fromkeys(chosen))[:count]
 
     def finalists(self, count: int, nonlinear_asked: bool) -> list[Entrant]:
-        """The best linear entry, and up to `count` with hinges that may yet win."""
+        """The best linear entry, and up to `count` with hidden units that may yet win."""
         linear = self.linear()[:1]
         nonlinear = _peers(self.nonlinear())
         if linear and not nonlinear_asked:
@@ -395,7 +395,7 @@ class Ranking:
         return shaped and entry.scores.error < rival.scores.error + TIE * self.margin
 
     def clear_leader(self) -> Entrant | None:
-        """The best entry with hinges, if it is also the likeliest, and far ahead of the best linear one."""
+        """The best nonlinear entry, if it is also the likeliest, and far ahead of the best linear one."""
         linear = self.linear()
         nonlinear = self.nonlinear()
         if not (linear and nonlinear and self._ahead(nonlinear[0], linear[0], by=CONTENDING)):
@@ -403,7 +403,7 @@ class Ranking:
         return nonlinear[0] if nonlinear[0].evidence >= max(one.evidence for one in nonlinear) else None
 
     def nonlinear_wins(self) -> bool:
-        """Whether the best entry with hinges needs them, and beats the best linear one or is leaner."""
+        """Whether the best nonlinear entry needs them, and beats the best linear one or is leaner."""
         linear = self.linear()
         nonlinear = self.nonlinear()
         if not (linear and nonlinear):

@@ -23,8 +23,8 @@ from sklearn.preprocessing import PolynomialFeatures
 from .._data.trials import Trials
 from .embedding import delayed
 
-# %% ../../nbs/internals/36_matching.ipynb #4e7c2e26
-MOST_BENT = 6  # coordinates; with more, a polynomial has too many terms and the law is linear
+# %% ../../nbs/internals/36_matching.ipynb #b7b7c2b5
+MOST_BENT = 6  # coordinates; with more, a polynomial has too many terms and the polynomial is linear
 RIDGE = 1e-3  # for each move
 
 
@@ -58,7 +58,7 @@ class Placement(NamedTuple):
 def unmoved(size: int) -> Placement:
     return Placement(np.eye(size), np.zeros(size), np.zeros(0))
 
-# %% ../../nbs/internals/36_matching.ipynb #658cbbef
+# %% ../../nbs/internals/36_matching.ipynb #29cb5e57
 @cache
 def _monomials(size: int) -> tuple[np.ndarray, np.ndarray]:
     """The powers (P, size) in each term, and the term (P, size) that is left when one power is lowered."""
@@ -94,7 +94,9 @@ class PolynomialMap(NamedTuple):
         volume = np.linalg.slogdet(placement.matrix)[1] + np.linalg.slogdet(self.precision)[1] / 2
 
         powers, lowered = _monomials(n_lags * size)
-        slopes = np.zeros((len(powers), n_lags * size, size))  # the law's derivative is a polynomial too
+        slopes = np.zeros(
+            (len(powers), n_lags * size, size)
+        )  # the polynomial's derivative is a polynomial too
         np.add.at(
             slopes, (lowered, np.arange(n_lags * size)), powers[..., None] * self.weights[: len(powers), None]
         )
@@ -120,23 +122,23 @@ def fit_polynomial_map(recordings: Sequence[Moves], placements: Sequence[Placeme
     scatter = residual.T @ residual / len(design) + RIDGE * weights.T @ weights
     return PolynomialMap(weights, np.linalg.inv(scatter + 1e-9 * np.eye(len(scatter))))
 
-# %% ../../nbs/internals/36_matching.ipynb #96e3bbba
+# %% ../../nbs/internals/36_matching.ipynb #14feddd4
 N_TURNS = 150
 N_DESCENTS = 10
 N_ITERATIONS = 40
 
 
 def placements_under(
-    law: PolynomialMap, moves: Moves, guesses: Sequence[Placement], rng: np.random.Generator
+    polynomial: PolynomialMap, moves: Moves, guesses: Sequence[Placement], rng: np.random.Generator
 ) -> list[Placement]:
     """Placements of whitened `moves`, the best first. There must be at least one of the `guesses`."""
     first, size = guesses[0], moves.after.shape[1]
     turns = ortho_group.rvs(size, N_TURNS, rng) if size > 1 else np.array([[[1.0]], [[-1.0]]])
     turned = [Placement(turn, np.zeros(size), 0 * first.traits) for turn in turns]
-    turned.sort(key=lambda one: law.cost(moves, one)[0])
+    turned.sort(key=lambda one: polynomial.cost(moves, one)[0])
 
     def cost(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = law.cost(moves, first.at(vector))
+        value, gradient = polynomial.cost(moves, first.at(vector))
         return value / len(moves.after), gradient / len(moves.after)
 
     starts = [*guesses, *turned[: N_DESCENTS if size <= MOST_BENT else 1]]
@@ -144,7 +146,7 @@ def placements_under(
     ends = [minimize(cost, one.vector, jac=True, method="L-BFGS-B", options=options) for one in starts]
     return [first.at(end.x) for end in sorted(ends, key=lambda end: end.fun)]
 
-# %% ../../nbs/internals/36_matching.ipynb #7b60e609
+# %% ../../nbs/internals/36_matching.ipynb #6ec582f9
 N_JOINT_ITERATIONS = 100
 N_LEADERS = 2  # recordings that get a turn at being first
 
@@ -172,9 +174,9 @@ def settled(
         return [placements[0].at(part) for part in np.split(vector, len(placements))]
 
     def cost(vector: np.ndarray) -> tuple[float, np.ndarray]:
-        law = fit_polynomial_map(recordings, tried := unpacked(vector))
-        values, gradients = zip(*map(law.cost, recordings, tried))
-        penalty = RIDGE * np.vdot(law.weights @ law.precision, law.weights) / 2
+        polynomial = fit_polynomial_map(recordings, tried := unpacked(vector))
+        values, gradients = zip(*map(polynomial.cost, recordings, tried))
+        penalty = RIDGE * np.vdot(polynomial.weights @ polynomial.precision, polynomial.weights) / 2
         return sum(values) / n_moves + penalty, (free * np.array(gradients)).ravel() / n_moves
 
     start = np.concatenate([one.vector for one in placements])
@@ -189,9 +191,11 @@ def _grown(
     placed = {order[0]: guesses[order[0]]}
     for number in [*order[1:], *order]:
         others = [other for other in placed if other != number]
-        law = fit_polynomial_map([recordings[other] for other in others], [placed[other] for other in others])
+        polynomial = fit_polynomial_map(
+            [recordings[other] for other in others], [placed[other] for other in others]
+        )
         starts = [guesses[number], *([placed[number]] if number in placed else [])]
-        placed[number] = placements_under(law, recordings[number], starts, rng)[0]
+        placed[number] = placements_under(polynomial, recordings[number], starts, rng)[0]
     return settled(recordings, [placed[number] for number in range(len(recordings))])
 
 

@@ -151,12 +151,12 @@ def _warm_encoder(
         descent.step((mean - torch.from_numpy(states[steps]))[inside].square().mean())
     return encoder
 
-# %% ../../nbs/internals/35_mtf.ipynb #ae0caf1c
+# %% ../../nbs/internals/35_mtf.ipynb #f8da0f47
 REGRESSION_STEPS = 2000  # enough for a start
 
 
 class Autoencoder:
-    """An encoder of `size` coordinates, a field of `n_hinges`, and the decoders, started on a `data`."""
+    """An encoder of `size` coordinates, a field of `n_hinges`, and the decoders, started on the `data`."""
 
     def __init__(
         self, data: TrainingData, size: int, n_hinges: int, settings: "VI", rng: np.random.Generator
@@ -458,11 +458,11 @@ def _likeliest_noise(fit: FitResult) -> StateSpaceModel[ShallowPLRNN]:
         fit = fit._with_dynamics(dynamics.replace(Sigma=NOISE_FACTOR * dynamics.Sigma))
     return best
 
-# %% ../../nbs/internals/35_mtf.ipynb #0e04321b
+# %% ../../nbs/internals/35_mtf.ipynb #7bc9d587
 N_FIELDS = 4
 FIELD_UPDATES = 25  # for each of n_iter
-NARROW = 16  # hinges
-NARROW_RATES = (0.05, 0.03)  # high, since each of a few hinges must travel to its place
+NARROW = 16  # hidden units
+NARROW_RATES = (0.05, 0.03)  # high, since each of a few hidden units must travel to its place
 NOISE_MARGIN = 0.1  # by how much a noisy run must improve before its noise is rescaled
 
 
@@ -478,7 +478,7 @@ def _first_fields(
 
 
 def _padded(field: Field, n_hinges: int) -> Field:
-    """The same map, with silent copies of its hinges to make up `n_hinges`."""
+    """The same map, with silent copies of its hidden units to make up `n_hinges`."""
     n_extra = max(n_hinges - len(field.inner), 0)
     extra = np.resize(field.inner, (n_extra, field.inner.shape[1]))
     return Field(np.pad(field.outer, ((0, 0), (n_extra, 0))), np.r_[extra, field.inner], width=0)

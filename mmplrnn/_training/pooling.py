@@ -120,7 +120,7 @@ def without_lags(group: TrainingData) -> TrainingData:
             decoders[name] = signal_decoder(values[name])
     return TrainingData(decoders, replace(group.trials, values=values))
 
-# %% ../../nbs/internals/37_pooling.ipynb #e7734f6c
+# %% ../../nbs/internals/37_pooling.ipynb #68e0af98
 PLANE, SPACE = 2, 3  # coordinates; chaos needs the second, even if the channels barely show one of them
 MOST_COORDINATES = 12
 MOST_MOVES = 1000  # for each group; plenty for an affine map
@@ -165,7 +165,7 @@ def coordinates(group: TrainingData, size: int, lag: int) -> np.ndarray:
 
 
 def matching_lag(groups: Sequence[TrainingData]) -> int:
-    """The steps over which the rough law looks ahead: long enough to outgrow the noise, and short enough to be smooth."""
+    """The steps over which the rough polynomial looks ahead: long enough to outgrow the noise, and short enough to be smooth."""
     scales = [one.time_scale for one in groups]
     shortest = min(max(one.trials.lengths) for one in groups)
     return max(min(int(np.median(scales)) // 2 + 1, (shortest - 1) // 4), 1)
@@ -383,7 +383,7 @@ def moved_by_analogues(
             n_moved += 1
     return courses if n_moved else None
 
-# %% ../../nbs/internals/37_pooling.ipynb #9238c6df
+# %% ../../nbs/internals/37_pooling.ipynb #e7ec1c82
 N_TRAIT_ROUNDS = 2  # more let the states bend toward the traits that they were given
 
 
@@ -437,7 +437,7 @@ def _common_coordinates(
 def surrogate(
     groups: Sequence[TrainingData], n_traits: int, rng: np.random.Generator
 ) -> tuple[TrainingData, np.ndarray]:
-    """What a fitter sees of the `groups`, and their traits (G, `n_traits`), which are its last inputs."""
+    """What a trainer sees of the `groups`, and their traits (G, `n_traits`), which are its last inputs."""
     groups, traits = [without_lags(group) for group in groups], np.zeros((len(groups), 0))
     if len(groups) == 1:
         return groups[0], traits
@@ -597,7 +597,7 @@ def in_form(group: TrainingData, shared: StateSpaceModel) -> TrainingData:
         decoder.rectified = decoder.rectified and isinstance(shared.dynamics, PLRNN)
     return TrainingData(decoders, group.trials)
 
-# %% ../../nbs/internals/37_pooling.ipynb #0004eff4
+# %% ../../nbs/internals/37_pooling.ipynb #0c581e41
 N_NOISE_ITERATIONS = 20
 
 
@@ -620,7 +620,7 @@ def own_decoders(
     traits: np.ndarray,
     fixed: Collection[str] = (),
 ) -> tuple[StateSpaceModel, list[Member]]:
-    """The `model` of a stand-in with `states` (T, M), brought up to date, and a member for each of the `groups`."""
+    """The `model` of surrogate data with `states` (T, M), brought up to date, and a member for each of the `groups`."""
     sample = states[:: 1 + len(states) // MOST_STEPS]
     parts = np.split(states, np.cumsum([len(group.trials) for group in groups])[:-1])
 
@@ -703,11 +703,11 @@ class Guess(NamedTuple):
     traits: np.ndarray
     states: np.ndarray
 
-# %% ../../nbs/internals/37_pooling.ipynb #211dce16
+# %% ../../nbs/internals/37_pooling.ipynb #e9ce7134
 N_LENDERS = 3
 N_PLACEMENTS = 3
 BLUR = 0.1  # about the noise that is left in a group's smoothed coordinates
-N_RUNS, RUN_LAGS = 200, 6  # each run lasts so many of the law's lags, and so stays near the states
+N_RUNS, RUN_LAGS = 200, 6  # each run lasts so many of the polynomial's lags, and so stays near the states
 
 
 def _borrowed(study: Study, group: TrainingData) -> Iterator[Guess]:
@@ -743,7 +743,7 @@ def _short_runs(
         raise FloatingPointError("Every run left the states' range.")
     return np.vstack(runs), Trials({}, np.vstack(drives), (n_steps,) * len(runs))
 
-# %% ../../nbs/internals/37_pooling.ipynb #51189779
+# %% ../../nbs/internals/37_pooling.ipynb #d9c86ddd
 def _through(
     study: Study, view: Gaussian, course: np.ndarray, traits: np.ndarray, group: TrainingData
 ) -> Guess:
@@ -765,12 +765,14 @@ def _matched(study: Study, group: TrainingData, rng: np.random.Generator) -> lis
     known = (runs.inputs - np.pad(centre, (0, n_traits))) / np.pad(scale, (0, n_traits), constant_values=1)
     blurred = view.predictors(states) + BLUR * rng.standard_normal((len(states), size))
     same = unmoved(size)
-    law = fit_polynomial_map([moves_of(blurred, known, runs, lag)], [same])
+    polynomial = fit_polynomial_map([moves_of(blurred, known, runs, lag)], [same])
 
     own = coordinates(group, size, lag)
     guesses = []
     moves = moves_of(own, (inputs - centre) / scale, group.trials, lag)
-    for place in placements_under(law, moves, [same._replace(traits=np.zeros(n_traits))], rng)[:N_PLACEMENTS]:
+    for place in placements_under(polynomial, moves, [same._replace(traits=np.zeros(n_traits))], rng)[
+        :N_PLACEMENTS
+    ]:
         guesses.append(_through(study, view, place(own), place.traits, group))
     return guesses
 

@@ -126,12 +126,12 @@ def fit_decoders(
         dynamics, regress_decoders(data.decoders, data.trials, states, importance), data.trials, states
     )
 
-# %% ../../nbs/internals/31_refinement.ipynb #54872831
+# %% ../../nbs/internals/31_refinement.ipynb #6930c158
 SLOWEST_DECAY = 0.1  # over the whole recording, which could not tell a slower one from none
 
 
 def linear_map(A: np.ndarray, h: np.ndarray, F: np.ndarray) -> ShallowPLRNN:
-    """The shallow form with no hinges, and no noise yet."""
+    """The shallow form with no hidden units, and no noise yet."""
     none = np.zeros((0, len(A)))
     return ShallowPLRNN(A, none.T, none, np.zeros(0), h, F)
 

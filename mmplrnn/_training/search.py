@@ -130,10 +130,10 @@ class _Begun(Trainer):
     def fit(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> FitResult:
         return self.trainer.finish(self.begun)
 
-# %% ../../nbs/26_search.ipynb #d913fcea
+# %% ../../nbs/26_search.ipynb #24d95965
 HOPELESS = 0.3  # nats a step behind the leader, which a smaller fit does not make up
-N_SHORT = 2  # openings that a short contest finishes
-NO_RESTARTS = 0.5  # nats a step behind the linear candidate, which new hinges do not make up
+N_SHORT = 2  # openings that a short selection finishes
+NO_RESTARTS = 0.5  # nats a step behind the linear candidate, which new hidden units do not make up
 RUNNER_UP = 0.03  # nats a step, within which the second best states share the restarts
 
 
@@ -148,9 +148,9 @@ def _survivors(begun: list[_Begun], selection: str) -> list[_Begun]:
     least = min(one.trainer.dimension for one in begun if not one.begun.evidence < bar)
     return [one for one in begun if one.trainer.dimension >= least]
 
-# %% ../../nbs/26_search.ipynb #62347cc6
+# %% ../../nbs/26_search.ipynb #8c2b399c
 USUAL_DIMENSIONS = 4  # always tried: chaos in a flow needs three, and delays may add one
-MOST_DIMENSIONS = 8  # beyond, a score of hinges cannot bend the space enough
+MOST_DIMENSIONS = 8  # beyond, a score of hidden units cannot bend the space enough
 OPENED, SEARCHED = 0.35, 0.9  # shares of the work, for the progress bar
 
 

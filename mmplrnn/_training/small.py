@@ -184,7 +184,7 @@ class FlowSteps:
             gradient += adjoint @ self.features[k - 1].T
         return gradient.ravel()
 
-# %% ../../nbs/internals/33_small.ipynb #213cdf14
+# %% ../../nbs/internals/33_small.ipynb #e5ef7928
 LARGEST_CUBIC = 4  # dimensions; beyond, the cubic terms are too many for Gauss–Newton
 FIRST_WIDTHS = (2, 2, 0.5, 0.05)  # of the prior for each degree, in speeds
 WIDTH_CHANGE = 1.6  # at most, in one step
@@ -193,7 +193,7 @@ WIDTH_CHANGE = 1.6  # at most, in one step
 class FlowFit(JointFit[Flow]):
     """A fit of a polynomial, which is integrated by this `rule`."""
 
-    least_noise = 1e-6  # about what is lost when it is turned into hinges
+    least_noise = 1e-6  # about what is lost when it is turned into hidden units
 
     def __init__(
         self, decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, rule: Rule, floor: float
@@ -239,14 +239,16 @@ class FlowFit(JointFit[Flow]):
         new[:, :n_terms] = np.linalg.lstsq(terms.at(points), velocity, rcond=None)[0].T
         self.field = replace(self.field, coefficients=new)
 
-# %% ../../nbs/internals/33_small.ipynb #89be5472
+# %% ../../nbs/internals/33_small.ipynb #a2755ab4
 N_HINGES = 400
 SPARE_DIRECTIONS = 2  # with none, the curves would have to be steep and cancel
 MOST_DIRECTIONS = 40
-BY_QUANTILE = 0.4  # of a threshold's place; the rest is even spacing, so that rare excursions get hinges too
+BY_QUANTILE = (
+    0.4  # of a threshold's place; the rest is even spacing, so that rare excursions get hidden units too
+)
 POOL_FACTOR = 40  # random directions for each one that is kept, so that the kept ones spread evenly
 RANGE_QUANTILES = (0.001, 0.999)  # the range of the points, without its strays
-STAGGER = (0.25, 0.75)  # of the spacing; no two directions have their hinges at the same quantiles
+STAGGER = (0.25, 0.75)  # of the spacing; no two directions have their hidden units at the same quantiles
 
 
 def _directions(size: int, rng: np.random.Generator) -> np.ndarray:
@@ -261,7 +263,7 @@ def _directions(size: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _planes(points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """W2 (H, D) and b (H,) for hinges that cover the `points` (P, D)."""
+    """W2 (H, D) and b (H,) for hidden units that cover the `points` (P, D)."""
     directions = _directions(points.shape[1], rng)
     n_each = N_HINGES // len(directions)
     thresholds = []
@@ -312,15 +314,15 @@ def distil(
         copies.append(ShallowPLRNN(np.eye(size) + linear, W1, W2, b, h[:, 0], F))
     return copies
 
-# %% ../../nbs/internals/33_small.ipynb #0badda28
+# %% ../../nbs/internals/33_small.ipynb #990b09e2
 SHARP = 0.03  # a rounding that can be ignored
-# sharp, since rounded hinges would want a spare dimension for each corner
+# sharp, since rounded hidden units would want a spare dimension for each corner
 FIRST_HINGES = Hinges(12, width=SHARP, twins=True)
 N_FINAL_HINGES = 20
 N_RESTARTS = 12
 FINAL_WIDTHS = (0.35, 0.2, 0.35, 0.1, 0.2)  # in turn; the evidence decides
-N_PIECES = 4  # sharp hinges for each rounded one
-N_AVERAGED = 3  # averages out much of each fit's own error, at three times the hinges
+N_PIECES = 4  # sharp hidden units for each rounded one
+N_AVERAGED = 3  # averages out much of each fit's own error, at three times the hidden units
 N_STEPS = 24  # of Gauss–Newton; the rounding and the noise have shrunk by then
 FIRST_STEPS = 3000  # time steps that a fit reads in the first round
 FINAL_STEPS = 8000
@@ -356,10 +358,10 @@ def gauss_newton_fit(
     fit.converge(N_STEPS)
     return _estimate(fit, as_shallow(fit.field, N_PIECES if hinges.width > SHARP else 1))
 
-# %% ../../nbs/internals/33_small.ipynb #7577cf8d
+# %% ../../nbs/internals/33_small.ipynb #dbd0ab22
 @dataclass(frozen=True)
 class Small(ShallowTrainer):
-    """A field in `n_latent` dimensions, with `n_hidden` sharp hinges or else with rounded ones."""
+    """A field in `n_latent` dimensions, with `n_hidden` sharp hidden units or else with rounded ones."""
 
     n_restarts: int = N_RESTARTS
 
@@ -417,9 +419,9 @@ class Small(ShallowTrainer):
     def n_averaged(self, data: TrainingData) -> int:
         if self.n_hidden is not None:
             return 1
-        return max(self.n_restarts, 1) if data.driven else N_AVERAGED  # sharp hinges are cheap
+        return max(self.n_restarts, 1) if data.driven else N_AVERAGED  # sharp hidden units are cheap
 
-# %% ../../nbs/internals/33_small.ipynb #d7816268
+# %% ../../nbs/internals/33_small.ipynb #d932b6da
 LEVEL = 0.002  # nats a step; a quick fit stops once two Newton steps gain less
 N_COPIES = 24  # posterior draws, each of which is distilled
 DRAW_SCALE = 0.7  # of the posterior's width at most, so that the draws keep near its peak
@@ -450,7 +452,7 @@ def copies(
 
 
 def variants(fit: FlowFit, count: int, rng: np.random.Generator) -> list[FitResult]:
-    """`count` copies of a `fit`, each with its doubt."""
+    """`count` copies of a `fit`, each with its penalty."""
     scales = np.linspace(0, DRAW_SCALE, count)
     trusted, penalties = np.resize(TRUSTED_PENALTIES, (count, 2)).T
     found = copies(fit, scales, trusted, rng)
@@ -467,10 +469,10 @@ def smooth_signals(data: TrainingData) -> Signals:
     signals = data._signals
     return signals._replace(labels=signals.labels[:, :0]) if signals.numeric.size else signals
 
-# %% ../../nbs/internals/33_small.ipynb #8f6a6d8c
+# %% ../../nbs/internals/33_small.ipynb #6d7f05bb
 @dataclass(frozen=True)
 class Polynomial(ShallowTrainer):
-    """A polynomial flow in `n_latent` dimensions, distilled into hinges. If it is `sure` to fit, one opening will do."""
+    """A polynomial flow in `n_latent` dimensions, distilled into hidden units. If it is `sure` to fit, one opening will do."""
 
     sure: bool = False
 
@@ -560,7 +562,7 @@ def is_nonlinear(fit: FlowFit, data: TrainingData) -> bool:
     misses = past @ np.linalg.lstsq(past, future, rcond=None)[0] - future
     return bool(np.mean(misses**2) > NONLINEAR * np.mean(signal**2))
 
-# %% ../../nbs/internals/33_small.ipynb #b3f1fa71
+# %% ../../nbs/internals/33_small.ipynb #cb92fea8
 FEWEST_STEPS = 200  # with fewer, the test for memory has little power
 POLYNOMIAL_SIZES = range(2, 7)
 ALWAYS_TRIED = 4
@@ -569,7 +571,7 @@ FIRST_LOOK = 3  # Newton steps
 PLAIN_MEMORY = 0.5  # of the residuals after those, which more steps will not mend
 
 
-def _rung(data: TrainingData, states: np.ndarray, may_give_up: bool, noisy: bool = False) -> FlowFit:
+def _tried_flow(data: TrainingData, states: np.ndarray, may_give_up: bool, noisy: bool = False) -> FlowFit:
     fit = first_flow(data, states)
     for _ in range(FIRST_LOOK):
         fit.improve()
@@ -589,7 +591,7 @@ def find_polynomial(data: TrainingData, n_hidden: int | None = None, noisy: bool
     data = data._take(data.trials.spread(FIRST_STEPS))
     signals = smooth_signals(data)
     for dimension in POLYNOMIAL_SIZES:
-        task = partial(_rung, data, signals.states(dimension), dimension != ALWAYS_TRIED, noisy)
+        task = partial(_tried_flow, data, signals.states(dimension), dimension != ALWAYS_TRIED, noisy)
         fit = attempt(task)
         deterministic = fit is not None and is_deterministic(fit, data)
         if fit is not None and deterministic and leaves_white_noise(fit, data):

@@ -217,7 +217,7 @@ def share_of_work(begin: float, end: float) -> Iterator[None]:
     yield
     run.span = outer
 
-# %% ../../nbs/19_trainers.ipynb #41e12f7d
+# %% ../../nbs/19_trainers.ipynb #3b12797d
 _WHOLE_FITS = ContextVar("whole_fits", default=False)
 BREAKDOWNS = (FloatingPointError, np.linalg.LinAlgError)
 
@@ -267,6 +267,8 @@ def supervised(task: Callable[[], FitResult], n_jobs: int, verbose: bool) -> Fit
         ended["broke_down"] = True
     finally:
         _RUN.reset(token)
+    if not isinstance(run.latest, FitResult):
+        raise TypeError("A trainer's `fit` must return a FitResult. `settings.fit_decoders` makes one.")
     return replace(run.latest, diagnostics=ended)
 
 # %% ../../nbs/19_trainers.ipynb #b6c02024

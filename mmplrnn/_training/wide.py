@@ -36,9 +36,9 @@ from mmplrnn._training.refinement import (
 from .trainer import FitResult
 from ..dynamics._shallow import ShallowPLRNN, align, unfenced
 
-# %% ../../nbs/27_teacher_forcing.ipynb #ee51992e
+# %% ../../nbs/27_teacher_forcing.ipynb #8531bc62
 REACH = 30  # standard deviations; a run that strays further is held there
-TILE = 4  # hinges
+TILE = 4  # hidden units
 
 
 def _held(state: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ def _held(state: np.ndarray) -> np.ndarray:
 
 
 def _weighted_sum(weights: np.ndarray, values: np.ndarray, t: int, size: int) -> np.ndarray:
-    """The first `size` columns of the hinges' `weights`, summed with their `values` in step t."""
+    """The first `size` columns of the hidden units' `weights`, summed with their `values` in step t."""
     return summed(weights, lambda k: weights[k][:, :size].T @ values[k, t])
 
 
@@ -284,7 +284,7 @@ def _adam_step(
         power[k] += (1 - MEMORY) * (direction**2 - power[k])
         vector[k] -= share * rates[k] * mean[k] / (np.sqrt(power[k]) + 1e-9)
 
-# %% ../../nbs/27_teacher_forcing.ipynb #57b6dccc
+# %% ../../nbs/27_teacher_forcing.ipynb #4a6c9a63
 def _draws(
     origins: np.ndarray, size: int, rng: np.random.Generator
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -303,7 +303,7 @@ def train(
     rng: np.random.Generator,
     self_feeding: bool = True,
 ) -> Field:
-    """The `field`, trained on windows that begin at the steps `origins`. Its hinges may be `self_feeding`."""
+    """The `field`, trained on windows that begin at the steps `origins`. Its hidden units may be `self_feeding`."""
     vector = field.vector.astype(np.float32)
     outer = vector[: field.outer.size].reshape(field.outer.shape)
     inner = vector[field.outer.size :].reshape(field.inner.shape)
@@ -328,7 +328,7 @@ def train(
             _drop_feedback(Field(outer, inner, width=0))
     return Field(outer.astype(float), inner.astype(float), width=0)
 
-# %% ../../nbs/27_teacher_forcing.ipynb #95995674
+# %% ../../nbs/27_teacher_forcing.ipynb #86f5877d
 WINDOW = 50  # steps; the last forcing remembers about twenty
 MOST_LAGS = 32
 MOST_CHANNELS = 16  # principal components that are delayed
@@ -360,7 +360,7 @@ def delay_signal(data: TrainingData, size: int, span: int) -> TeacherSignal:
 
 
 def first_field(signal: TeacherSignal, n_hinges: int, rng: np.random.Generator) -> Field:
-    """The best linear map, and silent hinges whose planes pass through random states."""
+    """The best linear map, and silent hidden units whose planes pass through random states."""
     states = signal.states
     now = np.flatnonzero(signal.trials.position > signal.n_skipped)
     linear = regress_map(states[now - 1], signal.trials.inputs[now], states[now])
@@ -371,7 +371,7 @@ def first_field(signal: TeacherSignal, n_hinges: int, rng: np.random.Generator) 
     outer = np.c_[np.zeros((size, n_hinges)), linear.A - np.eye(size), linear.h, linear.F]
     return Field(outer, np.c_[normals, thresholds], width=0)
 
-# %% ../../nbs/27_teacher_forcing.ipynb #d9c12ef7
+# %% ../../nbs/27_teacher_forcing.ipynb #ecb0c231
 # Less forcing lets chaos blur the gradient, unless inputs already hold the run near the data.
 AUTONOMOUS = Schedule(0, forcing=(0.3, 0.05), rates=(0.015, 0.01))
 DRIVEN = Schedule(0, forcing=(0.1, 0.01), rates=(0.003, 0.003))
@@ -379,7 +379,7 @@ N_UPDATES = 30_000  # in the final round
 FIRST_SHARE = 8  # a quick fit makes one in so many of the updates
 FEW_HINGES = 64
 MANY_HINGES = 256
-LONG = 8000  # steps, from which large fields beat a blend of smaller ones
+LONG = 8000  # steps, from which large fields beat an average of smaller ones
 N_MEMBERS = 5
 N_AVERAGED = 3
 N_BRANCHES = 16

@@ -1,24 +1,32 @@
-"""Turn the docstrings of a public module into its page of the reference."""
+"""Write docs/reference: a page for each public module, from its docstrings."""
 
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import cached_property
 from importlib import import_module
+from pathlib import Path
 
 from numpydoc.docscrape import NumpyDocString, Parameter
 
+import mmplrnn
 from mmplrnn.decoders import Decoder
+from mmplrnn.settings import Trainer
 
+FOLDER = Path(__file__).resolve().parent.parent / "docs" / "reference"
+MODULES = ["mmplrnn", *(f"mmplrnn.{name}" for name in mmplrnn._MODULES)]
 LISTS = ("Parameters", "Returns", "Yields", "Attributes", "Raises", "Warns")
 
 
-def members(kind: type) -> Iterator[tuple[str, Callable[..., object] | property]]:
-    """Public methods and properties. Those of `Decoder` are listed once, under its own name."""
-    if issubclass(kind, Decoder) and kind is not Decoder:
+def members(kind: type) -> Iterator[tuple[str, object]]:
+    """Public methods and properties. Those of `Decoder` and `Trainer` are listed once, under those names."""
+    if issubclass(kind, Decoder | Trainer) and kind not in (Decoder, Trainer):
         return
     own = [owner for owner in kind.__mro__ if owner.__module__.startswith("mmplrnn")]
     for name in sorted({name for owner in own for name in vars(owner)}):
         value = inspect.getattr_static(kind, name)
-        if not name.startswith(("_", "set_")) and (inspect.isfunction(value) or isinstance(value, property)):
+        if not name.startswith(("_", "set_")) and (
+            inspect.isfunction(value) or isinstance(value, property | cached_property)
+        ):
             yield name, value
 
 
@@ -67,4 +75,14 @@ def _paragraphs(name: str, value: object) -> Iterator[str]:
 
 def page(module_name: str) -> str:
     """The page, in Markdown."""
-    return "\n\n".join(text for entry in entries(module_name) for text in _paragraphs(*entry))
+    paragraphs = [text for entry in entries(module_name) for text in _paragraphs(*entry)]
+    return "\n\n".join([f"# {module_name}", "<!-- Written by tools/reference.py. -->", *paragraphs]) + "\n"
+
+
+def path(module_name: str) -> Path:
+    return FOLDER / f"{module_name.rpartition('.')[2]}.md"
+
+
+if __name__ == "__main__":
+    for module in MODULES:
+        path(module).write_text(page(module), encoding="utf-8")
