@@ -10,6 +10,7 @@ from conftest import QUICK, ROOT
 from scipy.linalg import block_diag, expm
 
 from mmplrnn import MMPLRNN, PLRNN, ShallowPLRNN, analysis, load, systems
+from mmplrnn._saving import content_of, restored
 from mmplrnn._training import auto
 from mmplrnn.settings import Auto, PaperVI
 
@@ -136,13 +137,11 @@ def test_a_driven_model_is_analysed_at_inputs_that_were_seen(tmp_path):
 
 
 def test_an_older_file_gets_its_typical_inputs_from_its_states(heated):
-    from mmplrnn._saving import content_of, restore
-
     x, _, inputs = heated
-    content = content_of(fit(x, inputs[:, :1] + 293, n_latent=1, n_hidden=0))
+    model = fit(x, inputs[:, :1] + 293, n_latent=1, n_hidden=0)
+    content = content_of(model.get_params(), model.result_, model.schema_) | {"candidates": {}}
     del content["typical_inputs"], content["restarts"]
-    restore(older := MMPLRNN(**content["parameters"]), content)
-    assert older.typical_inputs_ == pytest.approx([293], abs=0.2)
+    assert restored(content, version=7)[2].typical_inputs == pytest.approx([293], abs=0.2)
 
 
 def test_format_version_8_still_opens():

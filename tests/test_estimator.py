@@ -11,8 +11,8 @@ from sklearn.exceptions import NotFittedError
 
 from mmplrnn import MMPLRNN, PLRNN, FitWarning, load
 from mmplrnn._data.trials import Trials
-from mmplrnn._estimator import diagnose
 from mmplrnn._training import search
+from mmplrnn._training.scores import diagnose_run
 from mmplrnn.decoders import Decoder, Ordinal
 from mmplrnn.experiments import run_case
 from mmplrnn.metrics import binned_kl
@@ -211,7 +211,7 @@ def test_a_collapse_and_a_divergence_are_reported():
     x = PLRNN([0.8], [[0]], [0], Sigma=1).simulate(400, noise=True, random_state=0)
     with pytest.warns(FitWarning, match="collapses"):
         assert "collapses" in fit({"x": "gaussian"}, {"x": x}).summary()
-    assert "diverges" in diagnose(PLRNN([2], [[0]], [1]), x, x, Trials({}, x[:, :0], (400,)))["problem"]
+    assert "diverges" in diagnose_run(PLRNN([2], [[0]], [1]), x, x, Trials({}, x[:, :0], (400,)))["problem"]
     with pytest.warns(RuntimeWarning, match="diverged at step"):
         PLRNN([2], [[0]], [1]).simulate(500)
 

@@ -142,7 +142,7 @@ def test_what_cannot_be_saved_or_restored(model, tmp_path):
     arrays = dict(np.load(path))
     arrays["header"] = str(arrays["header"]).replace('"object": "gaussian"', '"object": "custom:Gone"')
     np.savez(path, **arrays)
-    with pytest.raises(ImportError, match="family 'Gone'"):
+    with pytest.raises(ImportError, match="class 'Gone'"):
         load(path)
 
 

@@ -38,7 +38,6 @@ from mmplrnn._backtest import (
     standard_scores,
     thinned_held,
     truths,
-    without,
 )
 from .._data.gathering import Gathered, Rows, as_counted, step_times
 from .._data.trials import Trials
@@ -48,7 +47,7 @@ from .._inference.smoother import Beliefs
 from .._posterior import future_runs, last_states, without_memory
 from .._progress import stage
 from .._schema import Schema, exposure_scales, split_trials
-from .._training.scores import expected, targets
+from .._training.scores import expected, targets, without
 from .._training.trainer import FitResult, Label
 from .._verdict import Evidence, main_period
 from ..settings import whole_fits

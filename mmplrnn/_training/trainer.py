@@ -110,7 +110,7 @@ class FitResult(Generic[Form]):
     def _with_dynamics(self, dynamics: Form) -> "FitResult[Form]":
         return replace(self, model=replace(self.model, dynamics=dynamics))
 
-# %% ../../nbs/19_trainers.ipynb #1569b339
+# %% ../../nbs/19_trainers.ipynb #544349d8
 @dataclass(frozen=True, kw_only=True)
 class Trainer(ABC):
     """The base of every way to fit. Subclass it as a frozen dataclass, and pass an instance as `method`.
@@ -158,7 +158,7 @@ class Trainer(ABC):
         >>> from mmplrnn import settings, systems
         >>> data = settings.training_data({"x": "gaussian"}, {"x": systems.van_der_pol().observed})
         >>> settings.Auto(n_latent=2, n_hidden=0).fit(data, np.random.default_rng(0)).model.dynamics
-        ShallowPLRNN(2 states, 0 ..., 0 inputs)
+        ShallowPLRNN(2 states, 0 hidden units, 0 inputs)
         """
 
 # %% ../../nbs/19_trainers.ipynb #dfdce615
