@@ -401,6 +401,6 @@ def test_the_notebooks_are_copied(run, tmp_path):
 
 def test_teacher_forcing_is_a_method(run):
     recording(100)[["signal"]].to_csv("a.csv", index=False)
-    run(f"fit a.csv -o a {QUICK} --method mtf --effort quick")
+    run("fit a.csv -o a --n-latent 2 --n-hidden 0 --method mtf --effort quick")
     assert load("a/model.npz").result_.trainer.search is None
     assert pd.read_csv("a/predictions.csv")["signal"].corr(recording(100)["signal"]) > 0.9

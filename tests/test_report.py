@@ -55,7 +55,8 @@ def test_a_good_lorenz_fit_serves_every_use_and_its_report_holds_data_out(tmp_pa
     assert words == f"Use this fit for: {', '.join(USES)}." and "forecasts of held-out data" in page
 
 
-def test_ordinal_channels_are_scored_as_their_rivals_are(cycle):
+@pytest.mark.filterwarnings("ignore:Only one sample")  # a label that occurs once
+def test_ordinal_channels_are_scored_as_their_baselines_are(cycle):
     easy, dull = np.digitize(cycle.clean[:, 0], [-0.7, 0.7]), np.full(300, 2)
     dull[:3] = 0, 1, 0
     commonest = [np.bincount(easy[:240]).argmax(), 2]
@@ -84,7 +85,7 @@ def test_a_slow_modality_is_scored_at_its_own_steps(cycle, every, tmp_path):
 
 def test_a_modality_that_never_changes_spoils_no_report(cycle, tmp_path):
     data = {"x": cycle.observed, "silent": np.zeros(300), "stage": np.where(np.arange(300) < 280, "a", "b")}
-    model = MMPLRNN(X | {"silent": "poisson", "stage": "categorical"}, "auto", n_hidden=0, verbose=False)
+    model = MMPLRNN(X | {"silent": "poisson", "stage": "categorical"}, 2, n_hidden=0, verbose=False)
     words, page = report(model, data, tmp_path)
     assert "filling gaps" in words and "forecast error of silent" not in page
 
@@ -119,16 +120,20 @@ def stop_fits_of(n_steps, error, monkeypatch):
     monkeypatch.setattr(search.Search, "result", result)
 
 
+@pytest.fixture(scope="module")
+def earlier(cycle, tmp_path_factory):
+    return write_report(linear(), {"x": cycle.observed[:80]}, tmp_path_factory.mktemp("earlier")).parent
+
+
 @pytest.mark.parametrize("action", ["ignore", "error"])
 @pytest.mark.parametrize("n_steps", [240, 300])
-def test_ctrl_c_stops_a_report_and_leaves_the_old_one(cycle, n_steps, action, tmp_path, monkeypatch):
-    write_report(linear(), {"x": cycle.observed[:80]}, tmp_path)
-    old = {path.name: path.read_bytes() for path in tmp_path.iterdir()}
+def test_ctrl_c_stops_a_report_and_leaves_the_old_one(cycle, earlier, n_steps, action, monkeypatch):
+    old = {path.name: path.read_bytes() for path in earlier.iterdir()}
     stop_fits_of(n_steps, KeyboardInterrupt, monkeypatch)
     with warnings.catch_warnings(), pytest.raises(KeyboardInterrupt):
         warnings.simplefilter(action, FitWarning)
-        write_report(quick(), {"x": cycle.observed}, tmp_path)
-    assert {path.name: path.read_bytes() for path in tmp_path.iterdir()} == old
+        write_report(quick(), {"x": cycle.observed}, earlier)
+    assert {path.name: path.read_bytes() for path in earlier.iterdir()} == old
 
 
 def test_the_users_words_stay_text(cycle, side, tmp_path):

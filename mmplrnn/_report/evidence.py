@@ -55,7 +55,7 @@ from ..settings import whole_fits
 # %% ../../nbs/internals/61_evidence.ipynb #5db4c8c6
 @contextmanager
 def quietly() -> Iterator[None]:
-    """Whole fits, without warnings: the final fit gives its own, and wild forecasts show in the scores."""
+    """Whole fits, without warnings: the page says the same, and wild forecasts show in the scores."""
     with warnings.catch_warnings(), whole_fits():
         warnings.simplefilter("ignore", UserWarning)
         warnings.simplefilter("ignore", RuntimeWarning)
