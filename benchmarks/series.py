@@ -131,7 +131,7 @@ def against_linear(name: str, seed: int = 0) -> dict[str, float | str]:
     )
     return {
         "steps": len(x),
-        "chosen": model.candidates_.query("chosen")["recipe"].item(),
+        "chosen": model.candidates_.query("chosen")["trainer"].item(),
         "forecast": own / ridge,
         "longer_ridge": longer / ridge,
         "spectral": spectrum,

@@ -56,7 +56,7 @@ def fitted(clean: np.ndarray, n_latent: int | str, seed: int) -> tuple[MMPLRNN, 
     seen = clean + NOISE * np.random.default_rng(seed).standard_normal(clean.shape)
     model = MMPLRNN({"x": "gaussian"}, n_latent, random_state=seed, verbose=False).fit({"x": seen})
     chosen = model.candidates_.query("chosen").iloc[0]
-    return model, {"chosen": chosen.get("recipe", chosen["start"]), "dimension": chosen["dimension"]}
+    return model, {"chosen": chosen.get("trainer"), "dimension": chosen["dimension"]}
 
 
 def settled(model: MMPLRNN, n_steps: int) -> np.ndarray:

@@ -173,7 +173,7 @@ def _warn(notes: Iterable[str], stacklevel: int = 4) -> None:
     for note in notes:
         warnings.warn(note, FitWarning, stacklevel=stacklevel)
 
-# %% ../nbs/internals/47_estimator.ipynb #2c64f3e3
+# %% ../nbs/internals/47_estimator.ipynb #1e22c320
 class MMPLRNN(BaseEstimator):
     """One hidden dynamical system behind time series of mixed kinds.
 
@@ -236,11 +236,11 @@ class MMPLRNN(BaseEstimator):
 
     Examples
     --------
-    >>> from mmplrnn import MMPLRNN, systems
+    >>> from mmplrnn import MMPLRNN, analysis, systems
     >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-    >>> model.simulate(500)["x"].shape
-    (500, 2)
+    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, effort="quick").fit(data)
+    >>> analysis.classify(model).kind
+    'cycle'
     """
 
     result_: FitResult
@@ -308,11 +308,10 @@ class MMPLRNN(BaseEstimator):
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, systems
-        >>> trials = [{"x": one.observed} for one in systems.lorenz_subjects([28, 28, 28])]
-        >>> MMPLRNN({"x": "gaussian"}, 3, n_hidden=0).fit(trials[0]).states_.shape
-        (250, 3)
-        >>> MMPLRNN({"x": "gaussian"}, 3, n_hidden=0).fit(trials, groups=["a", "b", "c"]).groups_
-        ['a', 'b', 'c']
+        >>> cycle = systems.van_der_pol(300)
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": cycle.observed})
+        >>> model.verdict_["answer"]["analysing the dynamics"]  # a linear model has no limit cycle
+        'no'
         """
         trainer, earlier = self._trainer(grouped=groups is not None)
         schema, given, trainer = self._checked(data, inputs, groups, trainer, earlier)
@@ -395,10 +394,10 @@ class MMPLRNN(BaseEstimator):
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, systems
-        >>> trials = [{"x": one.observed} for one in systems.lorenz_subjects([28, 28, 28])]
-        >>> model = MMPLRNN({"x": "gaussian"}, 3, n_hidden=0).fit(trials[:2], groups=["a", "b"])
-        >>> model.add_group(trials[2], group="c").forecast(trials[2], 10, group="c")["x"].shape
-        (10, 3)
+        >>> a, b = ({"x": systems.van_der_pol(150, seed=seed).observed} for seed in (0, 1))
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit([a], groups=["a"])
+        >>> model.add_group(b, group="b").groups_
+        ['a', 'b']
         """
         label = as_label(group)
         schema, new = check_new_group(self._fitted.schema_, self.modalities, data, inputs, label)
@@ -431,10 +430,10 @@ class MMPLRNN(BaseEstimator):
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, systems
-        >>> trials = [{"x": one.observed} for one in systems.lorenz_subjects([28, 28, 28])]
-        >>> model = MMPLRNN({"x": "gaussian"}, 3, n_hidden=0).fit(trials, groups=["a", "b", "c"])
-        >>> model.for_group("b").states_.shape
-        (250, 3)
+        >>> a = {"x": systems.van_der_pol(150).observed}
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit([a], groups=["a"])
+        >>> model.for_group("a").score(a) == model.score(a, group="a")
+        True
         """
         labels = self.groups_
         if group is None:
@@ -599,10 +598,10 @@ class MMPLRNN(BaseEstimator):
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-        >>> mean, cov = model.infer({"x": data["x"][:100]}, causal=True)
-        >>> mean.shape == (100, model.dynamics_.n_latent)
+        >>> cycle = systems.van_der_pol(300)
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": cycle.observed})
+        >>> smoothed, filtered = (model.infer({"x": cycle.observed}, causal=one) for one in (False, True))
+        >>> bool(smoothed.cov[100].trace() < filtered.cov[100].trace())  # the future tells something too
         True
         """
         fit, schema = self._parts(group)
@@ -626,12 +625,12 @@ class MMPLRNN(BaseEstimator):
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
+        >>> cycle = systems.van_der_pol(300)
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": cycle.observed})
         >>> live = model.online()
-        >>> state = live.update({"x": data["x"][0]}).mean
-        >>> live.forecast(10)["x"].shape
-        (10, 2)
+        >>> state = live.update({"x": cycle.observed[0]}).mean
+        >>> live.n_steps
+        1
         """
         fit, schema = self._parts(group)
         return Online(fit.model, schema, self.output)
@@ -645,10 +644,8 @@ class MMPLRNN(BaseEstimator):
 
         Parameters
         ----------
-        data : dict, data frame or list of them
-            As for `fit`. Modalities may be absent, and may have gaps.
-        inputs : array (T, K) or list of them, optional
-            Needed if the model was fitted with inputs.
+        data, inputs
+            As for `infer`.
 
         Returns
         -------
@@ -663,10 +660,10 @@ class MMPLRNN(BaseEstimator):
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, settings, systems
-        >>> old, new = ({"x": systems.van_der_pol(seed=seed).observed} for seed in (0, 1))
-        >>> brief = settings.VI(search=None, n_iter=10)
-        >>> MMPLRNN({"x": "gaussian"}, 2, brief, n_hidden=0).fit(old).encode(new).shape
-        (1000, 2)
+        >>> cycle, brief = systems.van_der_pol(300), settings.VI(search=None, n_iter=10)
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, brief, n_hidden=0).fit({"x": cycle.observed})
+        >>> bool(abs(model.decode(model.encode({"x": cycle.observed}))["x"] - cycle.clean).mean() < 0.3)
+        True
         """
         if self._fitted.result_.encoder is None:
             raise ValueError(
@@ -697,33 +694,20 @@ class MMPLRNN(BaseEstimator):
 
         Parameters
         ----------
-        data : dict, data frame or list of them
-            As for `fit`. Modalities may be absent, and may have gaps.
-        inputs : array (T, K) or list of them, optional
-            Needed if the model was fitted with inputs.
-        causal : bool, default False
-            Whether each step sees only itself and the past, as in a Kalman filter. Otherwise it sees its
-            whole trial.
-        group : str or int, optional
-            Whose data these are, in a model with groups.
+        data, inputs, causal, group
+            As for `infer`.
 
         Returns
         -------
         predictions : dict of arrays (T, N), or a list of them for trials
             Means, or the likeliest labels, in the layout of the training data.
 
-        Raises
-        ------
-        ValueError
-            If the data or the inputs do not suit the model. The message names the place and the remedy.
-
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-        >>> guess = model.predict({"x": data["x"]})["orthant"]
-        >>> bool((guess == data["orthant"]).mean() > 0.9)
+        >>> cycle = systems.van_der_pol(300)
+        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, 2, n_hidden=0).fit(cycle.data)
+        >>> bool((model.predict({"x": cycle.observed})["orthant"] == cycle.labels).mean() > 0.8)
         True
         """
         fit, schema = self._parts(group)
@@ -756,15 +740,8 @@ class MMPLRNN(BaseEstimator):
 
         Parameters
         ----------
-        data : dict, data frame or list of them
-            As for `fit`. Modalities may be absent, and may have gaps.
-        inputs : array (T, K) or list of them, optional
-            Needed if the model was fitted with inputs.
-        causal : bool, default False
-            Whether each step sees only itself and the past, as in a Kalman filter. Otherwise it sees its
-            whole trial.
-        group : str or int, optional
-            Whose data these are, in a model with groups.
+        data, inputs, causal, group
+            As for `infer`.
 
         Returns
         -------
@@ -772,18 +749,13 @@ class MMPLRNN(BaseEstimator):
             (T, K) for K classes, in the order of `classes_`. Several ordinal channels give (T, N, K), and
             Bernoulli channels the probability (T, N) of a 1. Other modalities are left out.
 
-        Raises
-        ------
-        ValueError
-            If the data or the inputs do not suit the model. The message names the place and the remedy.
-
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-        >>> model.predict_proba({"x": data["x"]})["orthant"].shape
-        (1000, 4)
+        >>> cycle = systems.van_der_pol(300)
+        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, 2, n_hidden=0).fit(cycle.data)
+        >>> model.predict_proba({"x": cycle.observed})["orthant"].sum(axis=1)[:3].round(6).tolist()
+        [1.0, 1.0, 1.0]
         """
         fit, schema = self._parts(group)
         names = [
@@ -804,30 +776,20 @@ class MMPLRNN(BaseEstimator):
 
         Parameters
         ----------
-        data : dict, data frame or list of them
-            As for `fit`. Modalities may be absent, and may have gaps.
-        inputs : array (T, K) or list of them, optional
-            Needed if the model was fitted with inputs.
-        group : str or int, optional
-            Whose data these are, in a model with groups.
+        data, inputs, group
+            As for `infer`.
 
         Returns
         -------
         nats : float
             Higher is better.
 
-        Raises
-        ------
-        ValueError
-            If the data or the inputs do not suit the model. The message names the place and the remedy.
-
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-        >>> new = systems.van_der_pol(seed=1).observed
-        >>> bool(model.score({"x": new}) > model.score({"x": new[::-1]}))  # time has a direction
+        >>> cycle = systems.van_der_pol(300)
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": cycle.observed})
+        >>> model.score({"x": cycle.observed}) > model.score({"x": cycle.observed[::-1]})  # time has a direction
         True
         """
         fit, schema = self._parts(group)
@@ -849,15 +811,11 @@ class MMPLRNN(BaseEstimator):
 
         Parameters
         ----------
-        data : dict, data frame or list of them
-            As for `fit`. Modalities may be absent, and may have gaps.
-        inputs : array (T, K) or list of them, optional
-            Needed if the model was fitted with inputs.
+        data, inputs, group
+            As for `infer`.
         n_particles : int, default 1000
         random_state : int, generator or None, default 0
             Try a few, to see how much of a difference between models is chance.
-        group : str or int, optional
-            Whose data these are, in a model with groups.
 
         Returns
         -------
@@ -878,9 +836,10 @@ class MMPLRNN(BaseEstimator):
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, systems
-        >>> old, new = ({"x": systems.van_der_pol(seed=seed).observed} for seed in (0, 1))
-        >>> one, two = (MMPLRNN({"x": "gaussian"}, size, n_hidden=0).fit(old) for size in (1, 2))
-        >>> bool(two.log_likelihood(new) > one.log_likelihood(new))
+        >>> cycle = systems.van_der_pol(300)
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": cycle.observed})
+        >>> new = {"x": systems.van_der_pol(100, seed=1).observed}
+        >>> bool(abs(model.log_likelihood(new) - model.score(new)) < 0.05)  # here the bound is tight
         True
         """
         fit, schema = self._parts(group)
@@ -950,11 +909,11 @@ class MMPLRNN(BaseEstimator):
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-        >>> future = model.forecast(data, 20)
-        >>> future["x"].shape, future["orthant"].shape
-        ((20, 2), (20,))
+        >>> cycle = systems.van_der_pol(300)
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": cycle.observed})
+        >>> future = model.forecast({"x": cycle.observed[:200]}, 5)["x"]
+        >>> bool(abs(future - cycle.clean[200:205]).mean() < 0.5)
+        True
         """
         fit, schema = self._parts(group)
         trials = schema.trials(data, inputs)
@@ -1008,43 +967,27 @@ class MMPLRNN(BaseEstimator):
 
         Parameters
         ----------
-        data : dict, data frame or list of them
-            As for `fit`. Modalities may be absent, and may have gaps.
-        n_steps : int
-            How far to look ahead.
-        inputs : array (T, K) or list of them, optional
-            Needed if the model was fitted with inputs.
-        future_inputs : array (n_steps, K) or list of them, optional
-            The inputs after the data end, which such a model needs too.
+        data, n_steps, inputs, future_inputs, exposure, group
+            As for `forecast`.
         n_samples : int, default 200
             All samples, and all trials, are independent.
         random_state : int, generator or None, optional
             By default the seed follows from the model's own and from the data. So a seeded model repeats its
             samples, and gives independent ones on other data.
-        exposure : float, array or dict of them, optional
-            As for `forecast`.
-        group : str or int, optional
-            Whose data these are, in a model with groups.
 
         Returns
         -------
         futures : dict of arrays (n_samples, n_steps, N), or a list of them for trials
             With `output="pandas"`, the samples lie one below the other, indexed by sample and time.
 
-        Raises
-        ------
-        ValueError
-            If the data or the inputs do not suit the model. The message names the place and the remedy.
-
         Examples
         --------
-        >>> import numpy as np
         >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-        >>> low, high = np.quantile(model.sample_forecast(data, 20)["x"], [0.05, 0.95], axis=0)
-        >>> low.shape, bool((low < high).all())
-        ((20, 2), True)
+        >>> cycle = systems.van_der_pol(300)
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": cycle.observed})
+        >>> spread = model.sample_forecast({"x": cycle.observed}, 30)["x"].std(axis=0)
+        >>> bool((spread[0] < spread[-1]).all())  # the far future is less certain
+        True
         """
         check_count("n_samples", n_samples)
         check_output(self.output)
@@ -1104,10 +1047,10 @@ class MMPLRNN(BaseEstimator):
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-        >>> model.decode(model.states_[:5])["x"].shape
-        (5, 2)
+        >>> cycle = systems.van_der_pol(300)
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": cycle.observed})
+        >>> bool(abs(model.decode(model.states_)["x"] - cycle.clean).mean() < 0.3)
+        True
         """
         fit, schema = self._parts(group)
         course = with_its_memory(fit.model, states)
@@ -1163,10 +1106,9 @@ class MMPLRNN(BaseEstimator):
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-        >>> run = model.simulate(5000)
-        >>> run["x"].std(axis=0).round().tolist()  # as in the standardised data
+        >>> cycle = systems.van_der_pol(300)
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": cycle.observed})
+        >>> model.simulate(5000, noise=True)["x"].std(axis=0).round().tolist()  # as in the standardised data
         [1.0, 1.0]
         """
         fit, schema = self._parts(group)
@@ -1193,12 +1135,12 @@ class MMPLRNN(BaseEstimator):
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
+        >>> cycle = systems.van_der_pol(300)
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": cycle.observed})
         >>> print(model.summary())
-        ShallowPLRNN(... states, ... hidden units, 0 inputs), fitted to 1000 steps by Auto
+        ShallowPLRNN(2 states, 0 hidden units, 0 inputs), fitted to 300 steps by Auto
         ...
-          forecasting: yes. ...
+          analysing the dynamics: no. ...
         """
         return summary_text(self._fitted.result_, self.schema_)
 
@@ -1225,15 +1167,15 @@ class MMPLRNN(BaseEstimator):
         Examples
         --------
         >>> from mmplrnn import MMPLRNN, load, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
+        >>> cycle = systems.van_der_pol(300)
+        >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": cycle.observed})
         >>> model.save("fit.npz")
         >>> load("fit.npz").summary() == model.summary()
         True
         """
         write_archive(path, content_of(self.get_params(deep=False), self._fitted.result_, self.schema_))
 
-# %% ../nbs/internals/47_estimator.ipynb #ccd4b393
+# %% ../nbs/internals/47_estimator.ipynb #ea5170ec
 def load(path: str | os.PathLike) -> MMPLRNN:
     """Open a model that `MMPLRNN.save` wrote, in this or any earlier release.
 
@@ -1257,11 +1199,11 @@ def load(path: str | os.PathLike) -> MMPLRNN:
     Examples
     --------
     >>> from mmplrnn import MMPLRNN, load, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
+    >>> cycle = systems.van_der_pol(300)
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": cycle.observed})
     >>> model.save("fit.npz")
-    >>> load("fit.npz").forecast(data, 10)["x"].shape
-    (10, 2)
+    >>> bool((load("fit.npz").simulate(10)["x"] == model.simulate(10)["x"]).all())
+    True
     """
     content, version = read_archive(path)
     with refusing_damage(path):

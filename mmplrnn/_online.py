@@ -71,7 +71,7 @@ def _one_step(value: object) -> object:
         return value.reshape(1, -1) if value.ndim < 2 else value
     return None if value is None else np.array(value, dtype=object, ndmin=2)
 
-# %% ../nbs/internals/44_online.ipynb #1f21b8e2
+# %% ../nbs/internals/44_online.ipynb #8b704d65
 class Online:
     """A model that follows a recording as it arrives. `MMPLRNN.online` makes one.
 
@@ -86,13 +86,13 @@ class Online:
     Examples
     --------
     >>> from mmplrnn import MMPLRNN, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
+    >>> cycle = systems.van_der_pol(300)
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": cycle.observed})
     >>> live = model.online()
-    >>> for row in data["x"][:50]:
+    >>> for row in cycle.observed[:50]:
     ...     state = live.update({"x": row}).mean
-    >>> live.n_steps
-    50
+    >>> bool(abs(live.predict()["x"] - cycle.clean[49]).max() < 0.5)
+    True
     """
 
     def __init__(self, model: StateSpaceModel, schema: Schema, output: str = "arrays") -> None:
@@ -115,19 +115,7 @@ class Online:
         return self._filter.n_steps
 
     def reset(self) -> None:
-        """Forget the past, as at the start of a trial.
-
-        Examples
-        --------
-        >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-        >>> live = model.online()
-        >>> posterior = live.update({"x": data["x"][0]})
-        >>> live.reset()
-        >>> live.n_steps
-        0
-        """
+        """Forget the past, as at the start of a trial."""
         self._filter.reset()
         self._exposures, self._latest_exposures, self._last_rows = {}, {}, {}
 
@@ -190,14 +178,6 @@ class Online:
         ------
         ValueError
             If the step does not suit the model. It is then not taken.
-
-        Examples
-        --------
-        >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-        >>> model.online().update({"x": [0.3, -1.2], "orthant": 1}).cov.shape
-        (2, 2)
         """
         step = self._quickly(data, inputs) or self._carefully(data, inputs)
         self._filter.update(step.readings, step.inputs)
@@ -227,16 +207,6 @@ class Online:
         ------
         ValueError
             If no step has arrived yet.
-
-        Examples
-        --------
-        >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-        >>> live = model.online()
-        >>> posterior = live.update({"x": data["x"][0]})
-        >>> live.predict()["x"].shape
-        (2,)
         """
         mean, cov = self._present()
         draws = np.vstack(list(posterior_draws(mean[None], cov[None])))
@@ -266,16 +236,6 @@ class Online:
         ------
         ValueError
             If no step has arrived yet.
-
-        Examples
-        --------
-        >>> from mmplrnn import MMPLRNN, systems
-        >>> data = systems.van_der_pol().data
-        >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-        >>> live = model.online()
-        >>> posterior = live.update({"x": data["x"][0]})
-        >>> live.forecast(10)["x"].shape
-        (10, 2)
         """
         check_count("n_steps", n_steps)
         schema = self._schema

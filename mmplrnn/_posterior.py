@@ -33,7 +33,7 @@ from ._training.mstep import elbo
 from ._training.trainer import FitResult
 from .settings import VI, PaperVI, variational
 
-# %% ../nbs/internals/43_posterior.ipynb #7a08e7ab
+# %% ../nbs/internals/43_posterior.ipynb #e2745c6c
 class Posterior(NamedTuple):
     """The inferred states of one trial, or of one step.
 
@@ -43,15 +43,6 @@ class Posterior(NamedTuple):
         With `output="pandas"`, that of a trial is a data frame.
     cov : array (T, M, M) or (M, M)
         The covariance of each step's state.
-
-    Examples
-    --------
-    >>> from mmplrnn import MMPLRNN, systems
-    >>> data = systems.van_der_pol().data
-    >>> model = MMPLRNN({"x": "gaussian", "orthant": "categorical"}, "auto", effort="quick").fit(data)
-    >>> mean, cov = model.infer(data)
-    >>> mean.shape, cov.shape
-    ((1000, 2), (1000, 2, 2))
     """
 
     mean: np.ndarray

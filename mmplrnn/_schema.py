@@ -24,7 +24,6 @@ from mmplrnn._data.gathering import (
     Scale,
     Values,
     _inputs_of_trials,
-    as_counted,
     as_rates,
     check_output,
     gather_with_exposures,
@@ -37,7 +36,6 @@ from mmplrnn._data.gathering import (
 )
 from mmplrnn._data.trials import (
     Layout,
-    Trials,
     as_dicts,
     check_count,
     check_enough,
@@ -97,7 +95,7 @@ def as_counts(means: Arrays, exposures: Arrays) -> Arrays:
     """`means` (T, N) at the typical exposure, scaled to these `exposures` (T, N)."""
     return means | {name: means[name] * exposure for name, exposure in exposures.items()}
 
-# %% ../nbs/internals/39_schema.ipynb #01f43ba8
+# %% ../nbs/internals/39_schema.ipynb #e09b6206
 @dataclass(frozen=True, eq=False)
 class Schema:
     """Each modality's decoder among the `families`, its `layouts` and its `ranges` (2, N), and the data's `habits`.
@@ -174,13 +172,6 @@ class Schema:
             pd.MultiIndex.from_product([channels, layout.classes]) if values.ndim == 3 else layout.classes
         )
         return pd.DataFrame(values.reshape(len(values), -1), row_times(rows, name), columns)
-
-    def as_arrays(self, trials: Trials) -> tuple[Arrays, np.ndarray | None]:
-        """One trial as plain data and inputs, with a row for every step."""
-        data = as_counted(trials, exposure_scales(self.families)).values
-        return data | self.decoded(
-            {name: data[name] for name in self.layouts}
-        ), trials.inputs if trials.inputs.size else None
 
     def input_words(self) -> str:
         names = self.habits.input_names or [f"input {k}" for k in range(len(self.typical_inputs))]

@@ -16,6 +16,7 @@ from types import ModuleType
 import numpy as np
 
 from ._data.trials import Trials, check_count, check_memory, suggest
+from ._extras import import_extra
 from ._inference.smoother import block_length
 from ._schema import training_data
 from ._training.auto import Auto
@@ -40,15 +41,10 @@ _all_ = [
     "fit_decoders",
 ]
 
-# %% ../nbs/internals/42_settings.ipynb #9a60ca8e
+# %% ../nbs/internals/42_settings.ipynb #13218014
 def variational(module: str = "vi") -> ModuleType:
     """A `module` of the trainers that needs torch."""
-    try:
-        import_module("torch")
-    except ImportError as error:
-        raise ImportError(
-            "Variational inference needs torch. Install the extra: pip install 'mmplrnn[vi]'"
-        ) from error
+    import_extra("torch", "Variational inference")
     return import_module(f"mmplrnn._training.{module}")
 
 # %% ../nbs/internals/42_settings.ipynb #f83e5886
