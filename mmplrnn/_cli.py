@@ -12,7 +12,6 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -20,7 +19,7 @@ import click
 from tqdm import tqdm
 
 import mmplrnn
-from ._advice import in_options
+from ._advice import on_command_line
 from ._progress import showing
 
 if TYPE_CHECKING:
@@ -128,11 +127,23 @@ def _sizes(typed: Sequence[str]) -> int | str | list[int]:
     return int(sizes[0]) if len(sizes) == 1 else list(map(int, sizes))
 
 # %% ../nbs/internals/67_command.ipynb #398391e6
-_FILES: ContextVar[Sequence[str]] = ContextVar("files", default=())
+_ENDINGS = {
+    "mark it as NaN, or choose another family.": "name it in --missing, or choose another --family.",
+    "Resample all to one step, as mmplrnn.align does.": "Pass --step to resample all to one step.",
+    "or fit with n_latent='auto'.": "or fit with --n-latent auto.",
+    "Fit with n_latent='auto', or another random_state.": "Fit with --n-latent auto, or another --seed.",
+    "or make it NaN.": "or name it in --missing.",
+    "method='em'.": "--method em.",
+    "Try another random_state.": "Try another --seed.",
+    "a small whole n_latent alone.": "a small whole --n-latent alone.",
+    "which has no n_hidden. Leave out one of the two.": "so --method cannot go with --n-hidden. Leave out one of the two.",
+}
 
 
 def _worded(message: str) -> str:
-    return in_options(message, _FILES.get())
+    """A `message` of the estimator, whose last words are a remedy in Python."""
+    ending = next(filter(message.endswith, _ENDINGS), "")
+    return message.removesuffix(ending) + _ENDINGS.get(ending, "")
 
 
 def _say(*lines: str) -> None:
@@ -142,7 +153,7 @@ def _say(*lines: str) -> None:
 
 @contextmanager
 def _working(stage: str, quiet: bool) -> Iterator[None]:
-    """A context that shows progress, and gives each warning once, as a plain line."""
+    """A context that shows progress, names options in messages, and gives each warning once, as a plain line."""
     said: set[str] = set()
 
     def note(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
@@ -151,7 +162,7 @@ def _working(stage: str, quiet: bool) -> Iterator[None]:
             _say(f"Warning: {_worded(str(message))}")
 
     log = None if sys.stderr.isatty() else sys.stderr
-    with warnings.catch_warnings(), showing(stage, not quiet, log):
+    with on_command_line(), warnings.catch_warnings(), showing(stage, not quiet, log):
         warnings.showwarning = note
         yield
 
@@ -174,7 +185,6 @@ def _proposed(file: Path, options: dict) -> tuple["Plan", "Loaded", Sequence["Co
     plan, words, names = propose(file, stated)
     _say(f"{file.name}, and the options that would change how it is taken:", words)
     loaded = plan.load(file)
-    loaded = loaded._replace(notes=list(map(_worded, loaded.notes)))
     n_steps = sum(len(next(iter(trial.values()))) for trial in loaded.trials)
     _say(
         f"Read {n_steps:,} steps in {len(loaded.trials)} trial(s).", *(f"Note: {one}" for one in loaded.notes)
@@ -282,7 +292,7 @@ def forecast(
         future = future_inputs or hold_inputs
         notes = forecast_file(model, file, out.expanduser(), steps, _given(options), inputs, future, group)
     _say(
-        *(f"Note: {_worded(one)}" for one in notes),
+        *(f"Note: {one}" for one in notes),
         f"Wrote {steps} steps ahead, with 90% intervals, to {out}.",
     )
 
@@ -303,7 +313,6 @@ INTERRUPTED = 130  # what shells report for Ctrl-C
 def main(arguments: Sequence[str] | None = None) -> int:
     """The command `mmplrnn`. Returns its status."""
     typed = list(sys.argv[1:] if arguments is None else arguments)
-    _FILES.set([one for word in typed if "." in word or "/" in word for one in (word, Path(word).name)])
     try:
         return int(
             commands.main(typed, "mmplrnn", standalone_mode=False, obj=shlex.join(["mmplrnn", *typed])) or 0

@@ -19,9 +19,8 @@ from scipy.signal import lfilter
 
 import mmplrnn
 from mmplrnn import decoders, load, settings
-from mmplrnn._advice import in_options
 from mmplrnn._backtest import error_ratio
-from mmplrnn._cli import FAMILIES, METHODS, main
+from mmplrnn._cli import FAMILIES, METHODS, commands, main
 from mmplrnn._io.files import write_together
 from mmplrnn._linalg.kernels import kernel
 from mmplrnn._progress import _SHOWN, showing
@@ -259,13 +258,18 @@ def test_a_mistake_takes_two_lines_at_most_and_speaks_no_python(run, tmp_path, l
     assert not re.search(r"(?<![\w-])(?<!family )[a-z_]+=|NaN|DataFrame|`", printed)
 
 
-def test_no_message_of_a_reader_keeps_a_python_argument():
+def test_a_remedy_is_spelt_for_whoever_reads_it(run, tmp_path):
+    (tmp_path / "a.csv").write_text("t,x\n1,0.5\n1,-1.5\n2,2.5\n")
+    assert "pass --events and --step." in run("inspect a.csv --time t", 1)
+    with pytest.raises(ValueError, match=r"pass events=True and step=\."):
+        mmplrnn.read("a.csv", {"x": "x"}, time="t")
+
+
+def test_no_message_of_a_reader_spells_an_argument_itself():
     source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("mmplrnn/_io/*.py"))
-    advice = re.findall(r"\b[Pp]ass (\w+=\S*)", source)
-    assert (
-        len(advice) > 20
-        and [one for one in advice if "=" in in_options(one) and not one.startswith("start=")] == []
-    )
+    options = {one.name for one in commands.commands["inspect"].params}
+    assert {"time", "decimal"} < set(re.findall(r"argument\('(\w+)'", source)) <= options
+    assert not options & set(re.findall(r"\b[Pp]ass (\w+)=", source))
 
 
 def guessed(path, **stated):

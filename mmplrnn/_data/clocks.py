@@ -19,6 +19,8 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 import pandas as pd
 
+from .._advice import either
+
 # %% ../../nbs/internals/11_clocks.ipynb #5a80f73f
 MONTH_SLACK = 4  # days by which a weekend or a holiday can move a monthly date
 LEAST_DAYS = 28 - MONTH_SLACK  # between two monthly dates
@@ -130,13 +132,16 @@ def usual_step(gaps: np.ndarray) -> float:
     return float(next(fitting, usual[0]))
 
 # %% ../../nbs/internals/11_clocks.ipynb #1e5e9310
-_REMEDIES = {
-    "unordered": "Sort the rows, or start a new trial there.",
-    "repeated": "Remove or average the repeats, or start a new trial there.",
-    "irregular": "Resample to even steps, as mmplrnn.align does.",
-}
 SECONDS_IN_A_DAY = 86_400
 DIGITS = 9  # that a time keeps below the first of its step; the others are rounding errors
+
+
+def _remedies() -> dict[str, str]:
+    return {
+        "unordered": "Sort the rows, or start a new trial there.",
+        "repeated": "Remove or average the repeats, or start a new trial there.",
+        "irregular": either("Resample to even steps, as mmplrnn.align does.", "Pass --step to resample it."),
+    }
 
 
 def rounded(times: np.ndarray, step: float) -> np.ndarray:
@@ -165,7 +170,7 @@ class Clock:
         where: str,
         ends: pd.Index | np.ndarray,
         place: Callable[..., str] = str,
-        remedies: Mapping[str, str] = _REMEDIES,
+        remedies: Mapping[str, str] | None = None,
     ) -> np.ndarray:
         """The whole steps in each of the `gaps`. `where` names the times, and `place` one of the gaps' `ends`."""
         n_steps = gaps / self.step
@@ -178,7 +183,7 @@ class Clock:
         for problem, bad in faults.items():
             if bad.any():
                 usual = f": the usual step is {self}" * (problem == "irregular")
-                remedy = remedies.get(problem, "Correct it, or start a new trial there.")
+                remedy = (remedies or _remedies()).get(problem, "Correct it, or start a new trial there.")
                 raise ValueError(f"{where} is {problem} at {place(ends[bad.argmax()])}{usual}. {remedy}")
         return _whole_steps(n_steps).astype(int)
 

@@ -16,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._advice import either
 from mmplrnn._data.clocks import (
     Clock,
     Times,
@@ -121,7 +122,10 @@ def _at_steps(inputs: object, steps: np.ndarray, needed: np.ndarray, where: str)
     """The rows of `inputs` for every step up to the last that is `needed`, given the `steps` of its rows."""
     rows = pd.Index(steps).get_indexer(range(needed.max() + 1))
     absent = np.flatnonzero(rows < 0)
-    remedy = "Give a frame with a row for every time, or pass arrays to take all rows as neighbours."
+    remedy = either(
+        "Give a frame with a row for every time, or pass arrays to take all rows as neighbours.",
+        "Give a row for every time, in the unit that the model was fitted in.",
+    )
     if len(lacking := np.intersect1d(absent, needed)):
         raise ValueError(
             f"{where} has no row for {len(lacking)} of {len(rows)} time steps, first for step {lacking[0]}. {remedy}"
@@ -230,7 +234,7 @@ def _on_steps(values: dict[str, np.ndarray], rows: Rows, layouts: dict[str, Layo
 
 # %% ../../nbs/internals/12_gathering.ipynb #6ebde6a0
 def _inputs_place(number: int) -> str:
-    return f"`inputs` of trial {number}"
+    return f"{either('`inputs`', '--input')} of trial {number}"
 
 
 def _inputs_of_trials(data: object, inputs: object, n_trials: int) -> Sequence[object]:

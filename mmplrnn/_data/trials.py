@@ -27,6 +27,8 @@ import psutil
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from .._advice import either
+
 if TYPE_CHECKING:
     import pynapple
     import xarray
@@ -186,9 +188,15 @@ def as_numbers(table: np.ndarray, where: str, columns: Sequence[object] | None =
     numbers = table
     if table.dtype == object:
         numbers = np.asarray(pd.to_numeric(table.ravel(), errors="coerce"), dtype=float).reshape(table.shape)
-        remedy = "Numbers are needed here. Use NaN for a gap, or the 'categorical' family for labels."
+        remedy = either(
+            "Numbers are needed here. Use NaN for a gap, or the 'categorical' family for labels.",
+            "Numbers are needed here. Name gaps in --missing, or use --family NAME=categorical.",
+        )
         refuse_entries(np.isnan(numbers) & ~pd.isna(table), table, where, remedy, columns)
-    remedy = "Replace infinite values with NaN to treat them as missing."
+    remedy = either(
+        "Replace infinite values with NaN to treat them as missing.",
+        "To treat it as a gap, pass --missing inf.",
+    )
     refuse_entries(np.isinf(numbers), numbers, where, remedy, columns)
     return numbers
 
@@ -230,7 +238,7 @@ class Layout:
             return _one_hot_codes(table, where)
         entries = pd.Index(self._comparable(table), dtype=object)
         codes = pd.Index(self.classes, dtype=object).get_indexer(entries).reshape(table.shape)
-        remedy = f"The model knows only the labels {self.classes}. Mark the entry as missing, or fit again with it."
+        remedy = f"The model knows only the labels {self.classes}. {either('Mark the entry as missing', 'Name it in --missing')}, or fit again with it."
         refuse_entries((codes < 0) & ~pd.isna(table), table, where, remedy, self.columns)
         return np.where(codes < 0, np.nan, codes)
 
@@ -276,7 +284,12 @@ def _classes(values: Sequence[object], tables: list[np.ndarray], ordered: bool, 
         _plain(label) for label in pd.unique(np.concatenate([table[~pd.isna(table)] for table in tables]))
     ]
     if any(isinstance(label, float) and np.isinf(label) for label in found):
-        raise ValueError(f"{where} has an infinite label. Replace it with NaN to treat it as missing.")
+        raise ValueError(
+            f"{where} has an infinite label. "
+            + either(
+                "Replace it with NaN to treat it as missing.", "To treat it as a gap, pass --missing inf."
+            )
+        )
     if odd := [label for label in found if not isinstance(label, str | int | float)]:
         raise ValueError(
             f"{where} has the label {odd[0]!r}. Labels must be text or numbers: convert them with str."
@@ -286,7 +299,11 @@ def _classes(values: Sequence[object], tables: list[np.ndarray], ordered: bool, 
     found = [int(label) if isinstance(label, float) and label.is_integer() else label for label in found]
     if ordered and any(isinstance(label, str) for label in found):
         raise ValueError(
-            f"{where} has words, whose order is unknown. Give it as Ordinal(levels=[lowest, ..., highest])."
+            f"{where} has words, whose order is unknown. "
+            + either(
+                "Give it as Ordinal(levels=[lowest, ..., highest]).",
+                "Give them with --levels NAME=LOWEST,...,HIGHEST.",
+            )
         )
     if len(found) > MOST_LABELS:
         raise ValueError(
@@ -474,7 +491,8 @@ def check_enough(trials: Trials, layouts: dict[str, Layout]) -> None:
     if all(layout.n_columns > 3 * len(trials) and not layout.columns for layout in layouts.values()):
         name, layout = next(iter(layouts.items()))
         raise ValueError(
-            f"Modality {name!r} has {len(trials)} steps and {layout.n_columns} channels, so it looks transposed: time is the first axis. If the shape is right, pass a DataFrame."
+            f"Modality {name!r} has {len(trials)} steps and {layout.n_columns} channels, so it looks transposed: time is the first axis. "
+            + either("If the shape is right, pass a DataFrame.", "Pass --time-axis.")
         )
     if (~trials.first).sum() < 2:
         raise ValueError(
@@ -566,5 +584,5 @@ def check_memory(trials: Trials, size: int, n_held: int | None = None) -> None:
     require_memory(
         max(held, memory_needed(len(trials), 0, n_channels)),
         f"{len(trials):,} steps of {n_channels:,} channels, with {size} states,",
-        "Lower n_latent, or use fewer steps or channels.",
+        f"Lower {either('n_latent', '--n-latent')}, or use fewer steps or channels.",
     )

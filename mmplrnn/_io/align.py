@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from .._advice import argument
 from .._data.clocks import rounded
 from .._data.gathering import Values, as_pandas, check_output
 from .._data.trials import as_table, class_from, familiar
@@ -407,7 +408,7 @@ def step_length(step: object) -> float:
         length = np.nan
     if not 0 < length < np.inf:
         raise ValueError(
-            f"The step must be a length above zero, as in step=0.02 or step='20ms'. It is {step!r}."
+            f"The step must be a length above zero, as in {argument('step', 0.02)} or {argument('step', '20ms')}. It is {step!r}."
         )
     return length
 

@@ -30,6 +30,7 @@ import numpy as np
 import pandas as pd
 from numpy.lib import format as npy
 
+from .._advice import argument
 from .._data.trials import SMALL_BYTES, free_memory
 
 # %% ../../nbs/internals/14_files.ipynb #31786bae
@@ -83,12 +84,16 @@ class Request:
             self.missing = [self.missing]
         if not (self.header is None or isinstance(self.header, bool)):
             raise ValueError(
-                "Pass header=True or header=False. The line of the header is found by its names."
+                f"Pass {argument('header', True)} or {argument('header', False)}. The line of the header is found by its names."
             )
         if self.decimal not in (None, ".", ","):
-            raise ValueError(f"{self.decimal!r} is no decimal mark. Pass decimal='.' or decimal=','.")
+            raise ValueError(
+                f"{self.decimal!r} is no decimal mark. Pass {argument('decimal', '.')} or {argument('decimal', ',')}."
+            )
         if self.rate is not None and (not 0 < self.rate < np.inf or self.time_columns):
-            raise ValueError("Pass either time= or rate=, which must be above zero.")
+            raise ValueError(
+                f"Pass either {argument('time')} or {argument('rate')}, which must be above zero."
+            )
         self.wanted = list(dict.fromkeys(name for chosen in self.columns.values() for name in listed(chosen)))
         self.key_columns = listed(self.trial) + listed(self.pivot)
         self.span_columns = listed(self.duration) + listed(self.end)

@@ -21,6 +21,7 @@ import pandas as pd
 from scipy import sparse
 from scipy.io.matlab import MatlabOpaque, loadmat, matfile_version, varmats_from_mat
 
+from .._advice import argument
 from .._extras import import_extra
 from .align import Intervals, Signal, Spikes, Stream
 from mmplrnn._io.files import (
@@ -185,7 +186,7 @@ def time_first(arrays: ByColumn, time_axis: int | None, from_python: bool, sourc
         square = all(array.ndim == 2 and 1 < len(array) == array.shape[1] for array in trials)
         if square and time_axis is None and not from_python:
             raise ValueError(
-                f"{name!r} in {source} is square, so either axis could be time. Pass time_axis=0 or time_axis=1."
+                f"{name!r} in {source} is square, so either axis could be time. Pass {argument('time_axis', 0)} or {argument('time_axis', 1)}."
             )
     if not (shared := set.intersection(*map(set, options.values()))):
         shapes = {name: [array.shape for array in trials[:3]] for name, trials in arrays.items()}
@@ -201,7 +202,7 @@ def time_first(arrays: ByColumn, time_axis: int | None, from_python: bool, sourc
     if as_saved in shared and lengths != as_saved and not obvious:
         warnings.warn(
             f"{name!r} in {source} has the shape {trials[0].shape}, and its longer axis was taken as time. "
-            "Pass time_axis=1 to confirm that, or time_axis=0 if each row is a time step.",
+            f"Pass {argument('time_axis', 1)} to confirm that, or {argument('time_axis', 0)} if each row is a time step.",
             stacklevel=2,
         )
     return {name: options[name][lengths] for name in arrays}
@@ -232,7 +233,7 @@ def _in_trials(arrays: ByColumn, request: Request, source: str) -> ByColumn:
     if len(set(axes)) < 2:
         raise ValueError(
             f"{name!r} in {source} has the shape {whole.shape}, so one axis must hold trials. Name two axes, counting "
-            "from 0: time_axis=1 and trial_axis=2 for channels by time by trials."
+            f"from 0: {argument('time_axis', 1)} and {argument('trial_axis', 2)} for channels by time by trials."
         )
     cut = partial(_cut, shape=(whole.shape[axes[0]], whole.shape[axes[1]]), axes=(axes[0], axes[1]))
     return {name: [trial for array in trials for trial in cut(array)] for name, trials in arrays.items()}

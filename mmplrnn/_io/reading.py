@@ -22,6 +22,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._advice import argument
 from .._data.clocks import DAY, ROUNDING, SAMPLE, Clock, counting_unit, past_midnight, ticks, usual_step
 from .._data.gathering import Values, as_pandas, check_output
 from mmplrnn._io.align import (
@@ -100,7 +101,7 @@ def by_trial(found: Found, trials: Groups | None, column: object) -> tuple[Found
     if found.times is None:
         raise ValueError(
             f"The trial column {column!r} returns to an earlier trial at {found.place(int(back.argmax()) + 1)}. "
-            "Give each trial its own name, or pass time=."
+            f"Give each trial its own name, or pass {argument('time')}."
         )
     return _reordered(found, np.argsort(trials.codes, kind="stable").astype(np.uint32)), starts
 
@@ -127,7 +128,7 @@ def pivoted(
         row = int(repeats.argmax())
         raise ValueError(
             f"The channel {channels.names[channels.codes[row]]!r} has the same time twice, at {found.place(row)}. "
-            "Remove the repeat, or name what tells the rows apart in trial= or pivot=."
+            f"Remove the repeat, or name what tells the rows apart in {argument('trial')} or {argument('pivot')}."
         )
     rows = keys.groupby(["trial", "time"]).ngroup().to_numpy()
     firsts = np.unique(rows, return_index=True)[1]
@@ -163,20 +164,23 @@ def true_times(found: Found, request: Request) -> Found:
         universal = zoned.tz_convert(request.time_zone).tz_convert(None).to_numpy().copy()
     except Exception as error:  # pandas, pytz and zoneinfo each have their own kinds
         raise ValueError(
-            f"{where} does not fit the zone {request.time_zone!r} ({error}). Give one such as time_zone='Europe/Berlin'."
+            f"{where} does not fit the zone {request.time_zone!r} ({error}). Give one such as {argument('time_zone', 'Europe/Berlin')}."
         ) from error
     return found._replace(times=universal, zone=request.time_zone)
 
 # %% ../../nbs/internals/18_reading.ipynb #a68fcd4d
 FEW_ROWS = 20  # so few random times can pass for a jittering clock that skips most steps
-_REMEDIES = {
-    "unordered": "Sort the rows, or name the column of trials in trial=. If the table is long, with rows for each "
-    "channel, name the column of channels in pivot=.",
-    "repeated": "If the table is long, with a row for each channel, name the column of channels in pivot=. "
-    "If each row is a spike, pass events=True and step=. Otherwise remove the repeats, or pass trial=. For local times in autumn, pass time_zone=.",
-    "irregular": "Pass step= to resample it. If each row is a spike or another event, add events=True to count them, "
-    "or name the column of their lengths in duration=.",
-}
+
+
+def _remedies() -> dict[str, str]:
+    return {
+        "unordered": f"Sort the rows, or name the column of trials in {argument('trial')}. If the table is long, with rows for each "
+        f"channel, name the column of channels in {argument('pivot')}.",
+        "repeated": f"If the table is long, with a row for each channel, name the column of channels in {argument('pivot')}. "
+        f"If each row is a spike, pass {argument('events', True)} and {argument('step')}. Otherwise remove the repeats, or pass {argument('trial')}. For local times in autumn, pass {argument('time_zone')}.",
+        "irregular": f"Pass {argument('step')} to resample it. If each row is a spike or another event, add {argument('events', True)} to count them, "
+        f"or name the column of their lengths in {argument('duration')}.",
+    }
 
 
 def _steps(found: Found, starts: np.ndarray, where: str) -> tuple[np.ndarray, Clock]:
@@ -191,12 +195,12 @@ def _steps(found: Found, starts: np.ndarray, where: str) -> tuple[np.ndarray, Cl
         linked = ~np.isin(np.arange(begin, begin + len(gaps)), starts)
         clock = clock or Clock(unit, usual_step(gaps[linked]))
         rows = begin + np.flatnonzero(linked)
-        steps[rows] = clock.count(gaps[linked], where, rows, found.place, _REMEDIES)
+        steps[rows] = clock.count(gaps[linked], where, rows, found.place, _remedies())
     clock = clock or Clock(unit, np.inf)
     if 1 < len(times) < FEW_ROWS and 2 * np.sum(steps > 1) >= len(gaps):
         if (loose := linked & (np.abs(gaps / clock.step - steps[1:]) > ROUNDING)).any():
             raise ValueError(
-                f"{where} is irregular at {found.place(int(loose.argmax()) + 1)}. {_REMEDIES['irregular']}"
+                f"{where} is irregular at {found.place(int(loose.argmax()) + 1)}. {_remedies()['irregular']}"
             )
     _tell_of_skips(found, np.flatnonzero(steps > 1), steps, clock, where)
     return np.cumsum(steps, out=steps), clock
@@ -210,8 +214,8 @@ def _tell_of_skips(found: Found, rows: np.ndarray, steps: np.ndarray, clock: Clo
     warnings.warn(
         f"{where} skips {(steps[rows] - 1).sum():,} step(s) of {clock}, in {len(rows):,} place(s), first before "
         f"{found.place(int(rows[0]))}. Missing rows were inserted there."
-        + " If the clocks went forward, pass time_zone=." * bool(an_hour)
-        + " If the times are only rounded, pass rate= in their place."
+        + f" If the clocks went forward, pass {argument('time_zone')}." * bool(an_hour)
+        + f" If the times are only rounded, pass {argument('rate')} in their place."
         * bool(len(rows) > len(steps) / FEW_ROWS > 1 and steps.max() == 2),
         stacklevel=2,
     )
@@ -315,7 +319,7 @@ def natural_step(streams: Collection[Stream], source: str) -> float:
     known = sorted({float(f"{1 / one:.5g}") for one in intervals})
     rates = f" Its signals have the rates {known}." if known else ""
     raise ValueError(
-        f"{source} has no one time step.{rates} Choose one in the unit of its times, such as step=0.1."
+        f"{source} has no one time step.{rates} Choose one in the unit of its times, such as {argument('step', 0.1)}."
     )
 
 
@@ -342,7 +346,9 @@ def from_events(
 ) -> tuple[list[Piece], list[str]]:
     """The trials that begin at the rows `starts`, each on a clock, and sentences on what was done to the first."""
     if found.times is None:
-        raise ValueError(f"To go onto a clock, the rows of {source} need times. Pass time= or rate=.")
+        raise ValueError(
+            f"To go onto a clock, the rows of {source} need times. Pass {argument('time')} or {argument('rate')}."
+        )
     if found.times.dtype.kind in "iuf" and str(request.step)[-1].isalpha() and request.step:
         _warn_of_unit(request.time_name, f"since the step is {request.step}")
     named = [name for name in request.wanted if request.events and [name] != request.time_columns]
@@ -393,9 +399,7 @@ def _warn_of_durations(names: list[Column], request: Request, source: str) -> No
     unused = [name for name in names if plain_name(name) == "duration" and name not in request.names]
     onsets = plain_name(request.time).startswith(("onset", "start"))
     if unused and onsets and not (request.events or request.span_columns):
-        message = (
-            f"{source} has a column of durations, which is ignored. To use it, pass duration={unused[0]!r}."
-        )
+        message = f"{source} has a column of durations, which is ignored. To use it, pass {argument('duration', unused[0])}."
         warnings.warn(message, stacklevel=3)
 
 
@@ -491,12 +495,14 @@ class Streams(NamedTuple):
     def read(self, path: Path, request: Request) -> Result:
         if request.time_columns or request.span_columns or request.pivot or request.rate or request.events:
             raise ValueError(
-                f"{path.name} has its own times. Leave out time= and its like, and pass step= instead."
+                f"{path.name} has its own times. Leave out {argument('time')} and its like, and pass {argument('step')} instead."
             )
         streams, invalid = self._streams(path, request)
         cuts = [streams[name] for name in listed(request.trial)]
         if len(cuts) > 1 or not all(isinstance(one, Intervals) for one in cuts):
-            raise ValueError(f"In {path.name}, trial= must name one table of intervals, such as 'trials'.")
+            raise ValueError(
+                f"In {path.name}, {argument('trial')} must name one table of intervals, such as 'trials'."
+            )
         wanted = {name: streams[name] for name in request.wanted}
         step = natural_step(wanted.values(), path.name) if request.step is None else step_length(request.step)
         pieces, notes = resampled(wanted, request, step, trial_periods(cuts[0]) if cuts else [(None, None)])

@@ -36,6 +36,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._advice import argument, either
 from .._data.clocks import parse_times, past_midnight
 from .._data.trials import suggest
 from .._extras import import_extra
@@ -90,7 +91,7 @@ def _likely_encodings(path: Path) -> list[str]:
         raise ValueError(f"{path.name} is a tar archive. Unpack it, and name one of its files.")
     if len(re.findall(rb"[\x01-\x08\x0e-\x19\x1b-\x1f]", head)) > max(BINARY * len(head), 2):
         raise ValueError(
-            f"{path.name} is not text, nor in a format that is read here. Save it as CSV, or pass encoding=."
+            f"{path.name} is not text, nor in a format that is read here. Save it as CSV, or pass {argument('encoding')}."
         )
     if head.count(0) > len(head) // 4:
         return ["utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"]
@@ -158,19 +159,19 @@ def text_readings(path: Path, encoding: str | None) -> list[Reading]:
             continue
         except LookupError as error:
             raise ValueError(
-                f"There is no encoding {attempt!r}. Give one such as encoding='latin2'."
+                f"There is no encoding {attempt!r}. Give one such as {argument('encoding', 'latin2')}."
             ) from error
         if not encoding and attempt == "cp1252":
-            message = (
-                f"{path.name} is not UTF-8, so it was read as cp1252. If names look wrong, pass encoding=."
-            )
+            message = f"{path.name} is not UTF-8, so it was read as cp1252. If names look wrong, pass {argument('encoding')}."
             warnings.warn(message, stacklevel=5)
         blocks = partial(_line_blocks, path, attempt)
         return [
             Reading(partial(_text_rows, path, attempt, mark), None, mark, n_lines, blocks)
             for mark in ";\t,| "
         ]
-    raise ValueError(f"{path.name} is not text in a known encoding. Pass encoding=, or save it as UTF-8 CSV.")
+    raise ValueError(
+        f"{path.name} is not text in a known encoding. Pass {argument('encoding')}, or save it as UTF-8 CSV."
+    )
 
 # %% ../../nbs/internals/16_tables.ipynb #fb79226f
 class Unreadable(ValueError):
@@ -300,7 +301,7 @@ class DecimalClues:
         if len(self.sure) > 1 or (not self.sure and self.unsure.keys() - {self.usual}):
             examples = sorted((self.sure or self.unsure).values())
             raise ValueError(
-                f"The decimal mark in {source} is unclear, from values such as {examples}. Pass decimal='.' or decimal=','."
+                f"The decimal mark in {source} is unclear, from values such as {examples}. Pass {argument('decimal', '.')} or {argument('decimal', ',')}."
             )
         return self.likeliest()
 
@@ -530,7 +531,7 @@ class Dates:
         if min(spans, key=spans.__getitem__) is None:  # read another way, its days would be years
             if len(spans) > 1:
                 warnings.warn(
-                    f"{self.where} was read with the year first. If not so, pass day_first=True or day_first=False.",
+                    f"{self.where} was read with the year first. If not so, pass {argument('day_first', True)} or {argument('day_first', False)}.",
                     stacklevel=2,
                 )
             self.ticks = {None: self.ticks[None]}
@@ -540,7 +541,7 @@ class Dates:
         if others and others[0] != first:
             raise ValueError(
                 f"{self.where} has dates such as {self.example!r}, whose day and month could be either way round. "
-                "Pass day_first=True or day_first=False."
+                f"Pass {argument('day_first', True)} or {argument('day_first', False)}."
             )
         return np.asarray(first).view(f"{self.kind}8[{self.unit or 'us'}]")
 
@@ -778,7 +779,7 @@ def _has_row_names(names: list[str], body: list[Row], delimiter: str, source: st
         taken = "row names, as R writes them" if counting else f"the column {names[0]!r}"
         notes.append(
             f"The rows of {source} have one cell more than the header, and the last is empty. "
-            f"Their first cells were taken as {taken}. If that is wrong, pass row_names={not counting}."
+            f"Their first cells were taken as {taken}. If that is wrong, pass {argument('row_names', not counting)}."
         )
     return counting
 
@@ -835,7 +836,7 @@ def _doubts(first: Head, number: int, bottom: int, source: str) -> list[str]:
     body = first.below(bottom)
     notes = [
         f"Line {first.lines[k]} of {source} has words and no values, so it was taken as a row of units, and skipped. "
-        "If it is a time step, name its words in missing= or its columns in labels=."
+        f"If it is a time step, name its words in {argument('missing')} or its columns in {argument('labels')}."
         for k in range(number + 1, bottom + 1)
         if first.n_words(k) < 2 or len(set(first.names(k))) == 1
         if not (holds_units(first.names(k)) or is_comment(first.rows[k], first.width))
@@ -935,7 +936,7 @@ def locate(wanted: Sequence[Column], outline: Outline, source: str) -> list[int]
     if names and not header:
         raise ValueError(
             f"{source} has no header, so it has no {names[0]!r}. Give the columns by their positions, "
-            f"from 0 to {outline.width - 1}, or pass header=True."
+            f"from 0 to {outline.width - 1}, or pass {argument('header', True)}."
         )
     if len(outline.levels) > 1:
         found = [
@@ -964,8 +965,8 @@ def _numbers_are_names(first: Head, number: int, wanted: Sequence[Column], sourc
     if all(isinstance(one, int) for one in wanted):
         return False
     raise ValueError(
-        f"The first row of {source} holds only numbers. Pass header=True if they are names, "
-        "or header=False and the positions of the columns if they are data."
+        f"The first row of {source} holds only numbers. Pass {argument('header', True)} if they are names, "
+        f"or {argument('header', False)} and the positions of the columns if they are data."
     )
 
 
@@ -992,13 +993,13 @@ def _doubt(outline: Outline, source: str) -> list[str]:
     if not outline.levels and len(whole) > FEW_ROWS and all(whole[0]) and not any(map(any, whole[1:])):
         if len(set(outline.body[0])) == outline.width > 1:
             return [
-                f"Only the first row of {source} holds whole numbers. If they are names, pass header=True."
+                f"Only the first row of {source} holds whole numbers. If they are names, pass {argument('header', True)}."
             ]
     cells = [str(cell) for row in outline.body for cell in row[:SAMPLE_COLUMNS]]
     alike = len(header) == 1 or not counts_columns(list(header)) or all(one.isdecimal() for one in cells)
     if all(map(is_value, header)) and alike:
         return [
-            f"The first row of {source} holds only numbers, and was taken as names. If it is data, pass header=False."
+            f"The first row of {source} holds only numbers, and was taken as names. If it is data, pass {argument('header', False)}."
         ]
     return []
 
@@ -1052,7 +1053,9 @@ def find_outline(readings: list[Reading], request: Request, source: str) -> Outl
         if heads[0].reading.sheet:
             found = [one for one in found if one.body and _has(wanted, one)] or [max(found, key=_merit)]
     if len(sheets := [one.head.reading.sheet for one in found if one.head.reading.sheet]) > 1:
-        raise ValueError(f"The sheets {sheets} of {source} all have such columns. Choose one with sheet=.")
+        raise ValueError(
+            f"The sheets {sheets} of {source} all have such columns. Choose one with {argument('sheet')}."
+        )
     outline = max(found, key=_merit)
     outline.notes += _doubt(outline, source) if header is None else []
     return outline
@@ -1257,7 +1260,7 @@ class Table:
             elif len(row) < needed or any(str(cell).strip() for cell in row[width:]):
                 raise ValueError(
                     f"Line {line} of {self.source} has {len(row)} cells, and the table has {width} columns. "
-                    "Mend or remove it; decimal commas need quotes or semicolons. If rows begin with a name, pass row_names=True."
+                    f"Mend or remove it; decimal commas need quotes or semicolons. If rows begin with a name, pass {argument('row_names', True)}."
                 )
             else:
                 yield line, row
@@ -1290,7 +1293,7 @@ class Table:
                 if self.outline.width > 1:
                     self._warn_once(
                         f"Line {first_blank} of {self.source} is empty, and counts as a missing time step. "
-                        "If it is a spacer, remove it or pass time=."
+                        f"If it is a spacer, remove it or pass {argument('time')}."
                     )
                 blank: Row = [""] * self.outline.width
                 yield from repeat((first_blank, blank), n_blank)
@@ -1364,7 +1367,10 @@ class Numbers:
             row, word = self.first_word
             raise ValueError(
                 f"Line {table.line_of(row)} of {table.source} has {word!r} among the numbers in column {name!r}. "
-                "Correct it, add it to missing=[...], or name the column in labels=[...]."
+                + either(
+                    "Correct it, add it to missing=[...], or name the column in labels=[...].",
+                    "Correct it, add it to --missing, or name the column in --labels or --ignore.",
+                )
             )
         return not self.n_words and (self.n_numbers > 0 or not self.says_none)
 

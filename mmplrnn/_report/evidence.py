@@ -23,6 +23,7 @@ from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import f1_score
 
+from .._advice import either
 from mmplrnn._backtest import (
     INTERVAL,
     Errors,
@@ -122,7 +123,7 @@ def size_scores(model: MMPLRNN, schema: Schema, trials: Trials, sizes: Sequence[
         values[name] = np.where(np.isin(values[name], values[name][early]), values[name], np.nan)
     if late := [name for name, y in values.items() if np.isnan(y[early]).all()]:
         raise ValueError(
-            f"Modality {late[0]!r} has no data in the first {len(early)} steps. Give a single n_latent."
+            f"Modality {late[0]!r} has no data in the first {len(early)} steps. Give a single {either('n_latent', '--n-latent')}."
         )
     trials = Trials(values, trials.inputs, trials.lengths)
     families = {name: "ordinal" if hasattr(one, "levels") else one for name, one in model.modalities.items()}

@@ -23,6 +23,7 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from .._advice import either
 from .._data.gathering import ordered_inputs
 from .._data.trials import FitWarning, check_count
 from .._estimator import MMPLRNN, load
@@ -89,7 +90,9 @@ def _choose_size(
     if len(sizes) > 1 and "auto" in sizes:
         raise ValueError("n_latent='auto' makes its own choice of size, so give it alone and not in a list.")
     if len(sizes) > 1 and grouped:
-        raise ValueError("A fit to groups cannot choose from a list. Give a single n_latent.")
+        raise ValueError(
+            f"A fit to groups cannot choose from a list. Give a single {either('n_latent', '--n-latent')}."
+        )
     for size in sizes:  # refuse a wrong one before any is fitted
         choose_trainer(model.method, size, model.n_hidden, model.effort)
     scores = {}
@@ -97,7 +100,7 @@ def _choose_size(
         schema, given = check_training_data(model.modalities, data, inputs, None)
         if len(trials := given[None].trials) < FEWEST_TO_SPLIT:
             raise ValueError(
-                f"{len(trials)} steps are too few to hold some out. Give at least {FEWEST_TO_SPLIT}, or call fit directly."
+                f"{len(trials)} steps are too few to hold some out. Give at least {FEWEST_TO_SPLIT}, or {either('call fit directly', 'use a shorter --step')}."
             )
         scores = size_scores(model, schema, trials, sizes) if len(sizes) > 1 else {}
     model.set_params(n_latent=max(sizes, key=lambda one: scores.get(one, 0)))

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['COUNTS', 'LABELS', 'MOST_CLASSES', 'FEW_VALUES', 'LASTING', 'SMOOTH', 'BURSTY', 'LARGE', 'VERY_LARGE',
            'MOST_MODALITIES', 'N_FIRST', 'NEARLY_ALWAYS', 'EVEN', 'Reader', 'N_OUTER', 'KEYS', 'FEW_CHANNELS',
-           'request_for', 'Loaded', 'Plan', 'flag', 'spelt', 'Guess', 'guess_family', 'group_columns', 'group_name',
+           'request_for', 'Loaded', 'Plan', 'spelt', 'Guess', 'guess_family', 'group_columns', 'group_name',
            'counts_rows', 'guess_time', 'guess_trial', 'Stated', 'meant', 'Preview', 'propose']
 
 # %% ../../nbs/internals/60_plans.ipynb #b133a9a7
@@ -24,6 +24,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from .._advice import OPPOSITES, flag
 from .._data.trials import suggest
 from .._io.files import Column, Columns, Request, listed
 from .._io.reading import Streams, Variables, format_of, read_trials
@@ -146,17 +147,10 @@ class Plan:
         yield from spelt({"levels": levels, "input": self.inputs, "group": self.group})
 
 # %% ../../nbs/internals/60_plans.ipynb #24481e83
-_OPPOSITES = {"day_first": "--month-first", "header": "--no-header", "row_names": "--no-row-names"}
-
-
-def flag(name: str, value: object = True) -> str:
-    return _OPPOSITES[name] if value is False and name in _OPPOSITES else "--" + name.replace("_", "-")
-
-
 def spelt(options: Mapping[str, object]) -> Iterator[str]:
     """Each of the `options` as a shell takes it."""
     for name, value in options.items():
-        if value is True or (value is False and name in _OPPOSITES):
+        if value is True or (value is False and name in OPPOSITES):
             yield flag(name, value)
         elif value is not None and value is not False:
             values = value if isinstance(value, list | tuple | set) else [value]
