@@ -43,12 +43,12 @@ website:
           - nbs/10_plrnn.ipynb
           - nbs/11_decoders.ipynb
           - nbs/12_second_modality.ipynb
-          - nbs/13_symbols.ipynb
           - nbs/14_estep.ipynb
           - nbs/15_mstep.ipynb
           - nbs/16_paper_em.ipynb
           - nbs/17_encoder.ipynb
           - nbs/18_vi.ipynb
+          - nbs/19_trainers.ipynb
           - nbs/20_why_they_miss.ipynb
           - nbs/21_embedding.ipynb
           - nbs/22_shallow.ipynb

@@ -66,16 +66,16 @@ def smoothing(n_steps: int = 10_000, size: int = 15) -> None:
         )
 
 
-def gradient(n_steps: int = 60, size: int = 5, n_hinges: int = 128, forcing: float = 0.1) -> None:
+def gradient(n_steps: int = 60, size: int = 5, n_hidden: int = 128, forcing: float = 0.1) -> None:
     """One gradient of teacher forcing, beside a plain torch loop and beside a large matrix product."""
     rng, knee = np.random.default_rng(0), 0.5
     teacher = Teacher(rng.normal(size=(2000, size)), np.zeros((2000, 0)), np.ones(size), n_steps)
-    outer = rng.normal(0, 0.002, (size, n_hinges + size + 1)).astype(np.float32)
-    inner = rng.normal(size=(n_hinges, size + 1)).astype(np.float32)
+    outer = rng.normal(0, 0.002, (size, n_hidden + size + 1)).astype(np.float32)
+    inner = rng.normal(size=(n_hidden, size + 1)).astype(np.float32)
     starts = rng.integers(1900, size=N_WINDOWS)
     ours = partial(teacher.gradient, outer, inner, starts, np.zeros((size, N_WINDOWS)), forcing, knee)
 
-    parts = outer[:, :n_hinges], outer[:, n_hinges:-1], outer[:, -1], inner[:, :-1], inner[:, -1]
+    parts = outer[:, :n_hidden], outer[:, n_hidden:-1], outer[:, -1], inner[:, :-1], inner[:, -1]
     W1, A, h, W2, b = weights = [torch.tensor(part, requires_grad=True) for part in parts]
     states, linear = torch.tensor(teacher.states), torch.nn.functional.linear
 
@@ -88,7 +88,7 @@ def gradient(n_steps: int = 60, size: int = 5, n_hinges: int = 128, forcing: flo
         loss = torch.sqrt(((torch.stack(run) - targets[1:]) ** 2).mean(-1) + knee).sum()
         return torch.autograd.grad(loss, weights)
 
-    found = ours()[1][: outer.size].reshape(outer.shape)[:, :n_hinges]
+    found = ours()[1][: outer.size].reshape(outer.shape)[:, :n_hidden]
     assert np.allclose(found, plain()[0], atol=1e-3 * np.abs(found).max())
 
     def hundred() -> None:

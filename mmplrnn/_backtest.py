@@ -5,10 +5,10 @@
 # %% auto #0
 __all__ = ['MOST_LEADS', 'MOST_CHANNELS', 'STEPS_PER_ORIGIN', 'LEVELS', 'Errors', 'INTERVAL', 'N_DRAWS', 'MOST_ENTRIES',
            'CONTEXT', 'N_LAGS', 'MOST_COMPONENTS', 'MOST_FEATURES', 'MOST_ROWS', 'PENALTIES', 'N_RIDGE_BLOCKS',
-           'HIDDEN_SHARE', 'GAP', 'N_GAP_DRAWS', 'MOST_STEPS', 'N_BLOCKS', 'LEAST_BLOCK', 'PAIR', 'CONFIDENCE', 'Exam',
-           'make_exams', 'Truth', 'truths', 'Forecast', 'Scores', 'scored', 'joined', 'model_forecasts',
-           'standard_scores', 'naive_forecasts', 'ridge_forecasts', 'gap_errors', 'thinned_held', 'from_others', 'Lead',
-           'standard_error', 'pooled', 'compare', 'Estimate', 'error_ratio']
+           'HIDDEN_SHARE', 'GAP', 'N_GAP_DRAWS', 'MOST_STEPS', 'N_BLOCKS', 'LEAST_BLOCK', 'PAIR', 'CONFIDENCE',
+           'Backtest', 'make_backtests', 'Target', 'scored_targets', 'Forecast', 'Scores', 'scored', 'joined',
+           'model_forecasts', 'standard_scores', 'naive_forecasts', 'ridge_forecasts', 'gap_errors', 'tested_steps',
+           'from_others', 'Lead', 'standard_error', 'pooled', 'compare', 'Estimate', 'error_ratio']
 
 # %% ../nbs/internals/40_backtest.ipynb #684b1164
 from collections.abc import Mapping, Sequence
@@ -49,7 +49,7 @@ MOST_CHANNELS = 32  # of each modality
 STEPS_PER_ORIGIN = 2  # at least
 
 
-class Exam(NamedTuple):
+class Backtest(NamedTuple):
     """A `model`, and forecasts at these `leads` from `origins` among the `held` (T,) steps of the `trials`."""
 
     model: StateSpaceModel
@@ -64,7 +64,7 @@ class Exam(NamedTuple):
         return self.origins + self.leads[:, None]
 
 
-def make_exams(folds: Sequence[Fold], horizon: int, n_origins: int) -> list[Exam]:
+def make_backtests(folds: Sequence[Fold], horizon: int, n_origins: int) -> list[Backtest]:
     """A backtest for each of the `folds` whose trials allow one, with about `n_origins` in all."""
     usable = [settled(one.trials, one.held) for one in folds]
     longest = [
@@ -73,16 +73,16 @@ def make_exams(folds: Sequence[Fold], horizon: int, n_origins: int) -> list[Exam
     ]
     horizon = min(horizon, max(longest) // 2)
     leads = np.unique(np.linspace(1, horizon, MOST_LEADS).round().astype(int))
-    exams = []
+    backtests = []
     for fold, allowed, length in zip(folds, usable, longest):
         if horizon and length >= 2 * horizon - 1 and length > horizon:
             count = min(-(-n_origins // len(folds)), allowed.sum() // STEPS_PER_ORIGIN)
             origins = spread_origins(fold.trials, allowed, horizon, count)[0]
-            exams.append(Exam(*fold, origins[fold.trials.remaining[origins] >= horizon], leads))
-    return exams
+            backtests.append(Backtest(*fold, origins[fold.trials.remaining[origins] >= horizon], leads))
+    return backtests
 
 
-class Truth(NamedTuple):
+class Target(NamedTuple):
     """The `values` (T, n) of some `channels` (n,) of a modality, and the `scale` (n,) of their errors."""
 
     values: np.ndarray
@@ -90,17 +90,17 @@ class Truth(NamedTuple):
     scale: np.ndarray
 
 
-def truths(exam: Exam, names: Sequence[str] | None = None) -> dict[str, Truth]:
+def scored_targets(backtest: Backtest, names: Sequence[str] | None = None) -> dict[str, Target]:
     """What is scored of each modality, by default of those that lead."""
     found = {}
-    for name in leading(exam.model.decoders, exam.trials) if names is None else names:
-        decoder = exam.model.decoders[name]
-        y = targets(decoder, exam.trials.values[name])
+    for name in leading(backtest.model.decoders, backtest.trials) if names is None else names:
+        decoder = backtest.model.decoders[name]
+        y = targets(decoder, backtest.trials.values[name])
         channels = np.flatnonzero(varying(y))
         channels = channels[:: -(-len(channels) // MOST_CHANNELS) or 1]
         variance = observed_variance(y := y[:, channels])
         shared = np.full_like(variance, variance.mean()) if decoder.kind == "labels" else variance
-        found[name] = Truth(y, channels, np.sqrt(shared))
+        found[name] = Target(y, channels, np.sqrt(shared))
     return found
 
 # %% ../nbs/internals/40_backtest.ipynb #f97f2769
@@ -124,10 +124,10 @@ class Scores(NamedTuple):
     covered: Errors
 
 
-def scored(exam: Exam, truth: Mapping[str, Truth], forecasts: Mapping[str, Forecast]) -> Scores:
+def scored(backtest: Backtest, truth: Mapping[str, Target], forecasts: Mapping[str, Forecast]) -> Scores:
     scores = Scores({}, {}, {})
     for name, (mean, quantiles, inside) in forecasts.items():
-        came, scale = truth[name].values[exam.steps], truth[name].scale
+        came, scale = truth[name].values[backtest.steps], truth[name].scale
         scores.losses[name] = scores.squares[name] = channel_mean(((mean - came) / scale) ** 2, came)
         if quantiles is not None:
             miss, level = (came - quantiles) / scale, LEVELS[:, None, None, None]
@@ -167,11 +167,11 @@ def _inside(draws: np.ndarray, came: np.ndarray, rng: np.random.Generator) -> np
 
 
 def _at_lead(
-    exam: Exam, name: str, truth: Truth, states: np.ndarray, lead: int, rng: np.random.Generator
+    backtest: Backtest, name: str, truth: Target, states: np.ndarray, lead: int, rng: np.random.Generator
 ) -> Forecast:
     """The forecast at one `lead`, from draws of its `states` (draws × origins, M)."""
-    decoder, steps = exam.model.decoders[name], exam.origins + lead
-    exposure = exam.trials.exposures.get(name)
+    decoder, steps = backtest.model.decoders[name], backtest.origins + lead
+    exposure = backtest.trials.exposures.get(name)
     means, samples = [], []
     for rows in gen_batches(len(states), max(MOST_ENTRIES // len(decoder.offset), 1)):
         eta = decode(decoder, states[rows])
@@ -189,25 +189,25 @@ def _at_lead(
     return Forecast(mean, quantiles, _inside(draws, truth.values[steps], rng))
 
 
-def _present_states(exam: Exam) -> Sequence[np.ndarray]:
+def _present_states(backtest: Backtest) -> Sequence[np.ndarray]:
     """The mean and covariance at each origin. For a linear model, one pass of the filter gives them all."""
-    model, trials, _, origins, _ = exam
+    model, trials, _, origins, _ = backtest
     if model.dynamics.n_hidden:
         return smoothed_at(partial(infer_states, model), trials, origins, CONTEXT[1])
     seen = np.unique(np.maximum(origins[:, None] - np.arange(CONTEXT[0]), 0))
     return [np.array(part) for part in zip(*filtered_at(model, trials, origins, seen))]
 
 
-def model_forecasts(exam: Exam, truth: Mapping[str, Truth]) -> dict[str, Forecast]:
-    model, trials, _, origins, leads = exam
+def model_forecasts(backtest: Backtest, truth: Mapping[str, Target]) -> dict[str, Forecast]:
+    model, trials, _, origins, leads = backtest
     rng = np.random.default_rng(0)
-    mean, cov = _present_states(exam)
+    mean, cov = _present_states(backtest)
     starts = mean + np.einsum("oij,doj->doi", cholesky_root(cov), rng.standard_normal((N_DRAWS, *mean.shape)))
     runs = runs_from(model.dynamics, starts, trials.inputs, origins, leads, rng.standard_normal, CEILING)
     rows: dict[str, list[Forecast]] = {name: [] for name in truth}
     for lead, states in zip(leads, runs):
         for name, one in truth.items():
-            rows[name].append(_at_lead(exam, name, one, states.reshape(-1, mean.shape[1]), lead, rng))
+            rows[name].append(_at_lead(backtest, name, one, states.reshape(-1, mean.shape[1]), lead, rng))
     return {
         name: Forecast(*(None if parts[0] is None else np.stack(parts, axis=-3) for parts in zip(*own)))  # type: ignore[arg-type]
         for name, own in rows.items()
@@ -236,10 +236,10 @@ def standard_scores(columns: np.ndarray, train: np.ndarray) -> np.ndarray:
     return columns / np.sqrt(observed_mean(columns[train] ** 2))
 
 
-def _features(exam: Exam, steps: np.ndarray, most_lags: int) -> np.ndarray:
+def _features(backtest: Backtest, steps: np.ndarray, most_lags: int) -> np.ndarray:
     """(steps, any) what is known at each of the `steps`: the recent past, and the inputs to come."""
-    trials, train = exam.trials, ~exam.held
-    signals = [decoder.signal(trials.values[name]) for name, decoder in exam.model.decoders.items()]
+    trials, train = backtest.trials, ~backtest.held
+    signals = [decoder.signal(trials.values[name]) for name, decoder in backtest.model.decoders.items()]
     columns, inputs = (standard_scores(part, train) for part in (np.hstack(signals), trials.inputs))
     columns = _carried_on(columns, trials)
     if columns.shape[1] > MOST_COMPONENTS:
@@ -247,25 +247,27 @@ def _features(exam: Exam, steps: np.ndarray, most_lags: int) -> np.ndarray:
     known = np.c_[columns, inputs]
     n_lags = np.clip(min(MOST_FEATURES, train.sum() // 3) // max(known.shape[1], 1), 1, most_lags)
     ahead = np.unique(
-        np.linspace(1, exam.leads[-1], MOST_FEATURES // max(inputs.shape[1], 1)).round().astype(int)
+        np.linspace(1, backtest.leads[-1], MOST_FEATURES // max(inputs.shape[1], 1)).round().astype(int)
     )
     parts = known[steps[:, None] - np.arange(n_lags)], inputs[steps[:, None] + ahead]
     return np.hstack([part.reshape(len(steps), -1) for part in parts])
 
 # %% ../nbs/internals/40_backtest.ipynb #08d96638
-def _around(exam: Exam, name: str, mean: np.ndarray, errors: np.ndarray) -> Forecast:
+def _around(backtest: Backtest, name: str, mean: np.ndarray, errors: np.ndarray) -> Forecast:
     """A forecast with this `mean` (leads, origins, n), as uncertain as past `errors` (any, leads, n) were."""
-    if exam.model.decoders[name].kind != "numbers":
+    if backtest.model.decoders[name].kind != "numbers":
         return Forecast(mean)
     return Forecast(mean, mean + np.quantile(errors, LEVELS, axis=0)[:, :, None])
 
 
-def naive_forecasts(exam: Exam, truth: Mapping[str, Truth]) -> dict[str, Forecast]:
+def naive_forecasts(backtest: Backtest, truth: Mapping[str, Target]) -> dict[str, Forecast]:
     forecasts = {}
     for name, one in truth.items():
-        centre = observed_mean(one.values[~exam.held])
-        errors = pd.DataFrame(one.values[~exam.held] - centre).ffill().bfill().fillna(0).to_numpy()
-        forecasts[name] = _around(exam, name, np.tile(centre, (*exam.steps.shape, 1)), errors[:, None])
+        centre = observed_mean(one.values[~backtest.held])
+        errors = pd.DataFrame(one.values[~backtest.held] - centre).ffill().bfill().fillna(0).to_numpy()
+        forecasts[name] = _around(
+            backtest, name, np.tile(centre, (*backtest.steps.shape, 1)), errors[:, None]
+        )
     return forecasts
 
 
@@ -290,23 +292,23 @@ def _validated(past: np.ndarray, future: np.ndarray, new: np.ndarray) -> tuple[n
     return np.take_along_axis(_ridge(past, future, new), best, 0)[0], np.take_along_axis(errors, best, 0)[0]
 
 
-def ridge_forecasts(exam: Exam, truth: Mapping[str, Truth]) -> dict[str, Forecast]:
-    trials, horizon = exam.trials, exam.leads[-1]
-    rows = np.flatnonzero(~exam.held)
+def ridge_forecasts(backtest: Backtest, truth: Mapping[str, Target]) -> dict[str, Forecast]:
+    trials, horizon = backtest.trials, backtest.leads[-1]
+    rows = np.flatnonzero(~backtest.held)
     # A made-up past would spoil a precise fit.
-    most_lags = min(N_LAGS, trials.position[exam.origins].min() + 1)
+    most_lags = min(N_LAGS, trials.position[backtest.origins].min() + 1)
     rows = rows[(trials.take(rows).remaining >= horizon) & (trials.position[rows] >= most_lags - 1)]
     if len(rows) < len(LEVELS):
-        return naive_forecasts(exam, truth)
+        return naive_forecasts(backtest, truth)
     rows = rows[:: -(-len(rows) // MOST_ROWS)]
-    past, recent = np.split(_features(exam, np.r_[rows, exam.origins], most_lags), [len(rows)])
+    past, recent = np.split(_features(backtest, np.r_[rows, backtest.origins], most_lags), [len(rows)])
     forecasts = {}
     for name, one in truth.items():
-        centre = observed_mean(one.values[~exam.held])
-        future = _carried_on(one.values - centre, trials)[rows[:, None] + exam.leads]
+        centre = observed_mean(one.values[~backtest.held])
+        future = _carried_on(one.values - centre, trials)[rows[:, None] + backtest.leads]
         found = _validated(past, future.reshape(len(rows), -1), recent)
         guess, errors = (part.reshape(len(part), *future.shape[1:]) for part in found)
-        forecasts[name] = _around(exam, name, centre + guess.swapaxes(0, 1), errors)
+        forecasts[name] = _around(backtest, name, centre + guess.swapaxes(0, 1), errors)
     return forecasts
 
 # %% ../nbs/internals/40_backtest.ipynb #80846367
@@ -314,19 +316,19 @@ HIDDEN_SHARE, GAP = 0.1, 3
 N_GAP_DRAWS = 16  # of the states, over which a link function is averaged
 
 
-def gap_errors(exam: Exam, n_steps: int) -> np.ndarray:
+def gap_errors(backtest: Backtest, n_steps: int) -> np.ndarray:
     """(2, entries) the squared errors of the model and of straight lines, in up to `n_steps` held-out steps."""
-    steps = np.flatnonzero(exam.held)
-    steps = steps[exam.trials.take(steps).spread(n_steps, n_windows=2)]
-    part, truth, rng = exam.trials.take(steps), truths(exam), np.random.default_rng(0)
+    steps = np.flatnonzero(backtest.held)
+    steps = steps[backtest.trials.take(steps).spread(n_steps, n_windows=2)]
+    part, truth, rng = backtest.trials.take(steps), scored_targets(backtest), np.random.default_rng(0)
     values = dict(part.values)
     for name in truth:
         hidden = (rng.random((len(steps), values[name].shape[1])) < HIDDEN_SHARE).repeat(GAP, 0)[: len(steps)]
         values[name] = np.where(hidden, np.nan, values[name])
-    beliefs = infer_states(exam.model, replace(part, values=values))
+    beliefs = infer_states(backtest.model, replace(part, values=values))
     errors = []
     for name, one in truth.items():
-        decoder, came = exam.model.decoders[name], one.values[steps]
+        decoder, came = backtest.model.decoders[name], one.values[steps]
         mean = decoded_mean(decoder, beliefs, N_GAP_DRAWS)
         gappy = targets(decoder, values[name])[:, one.channels]
         lines = np.vstack([pd.DataFrame(y).interpolate(limit_direction="both") for y in part.split(gappy)])
@@ -338,15 +340,17 @@ def gap_errors(exam: Exam, n_steps: int) -> np.ndarray:
 MOST_STEPS = 5000
 
 
-def thinned_held(exam: Exam) -> np.ndarray:
+def tested_steps(backtest: Backtest) -> np.ndarray:
     """(T,) the held-out steps, up to as many as are worth smoothing."""
-    return exam.held & (np.cumsum(exam.held) <= MOST_STEPS)
+    return backtest.held & (np.cumsum(backtest.held) <= MOST_STEPS)
 
 
-def from_others(exam: Exam, name: str) -> np.ndarray:
+def from_others(backtest: Backtest, name: str) -> np.ndarray:
     """The mean of one modality's decoder at those steps, given the others."""
-    beliefs = infer_states(exam.model, without(exam.trials.take(np.flatnonzero(thinned_held(exam))), name))
-    return decoded_mean(exam.model.decoders[name], beliefs)
+    beliefs = infer_states(
+        backtest.model, without(backtest.trials.take(np.flatnonzero(tested_steps(backtest))), name)
+    )
+    return decoded_mean(backtest.model.decoders[name], beliefs)
 
 # %% ../nbs/internals/40_backtest.ipynb #86be0508
 N_BLOCKS = (5, 16)  # the fewest that a test needs, and the most if futures overlap

@@ -127,25 +127,6 @@ def _sizes(typed: Sequence[str]) -> int | str | list[int]:
     return int(sizes[0]) if len(sizes) == 1 else list(map(int, sizes))
 
 # %% ../nbs/internals/67_command.ipynb #398391e6
-_ENDINGS = {
-    "mark it as NaN, or choose another family.": "name it in --missing, or choose another --family.",
-    "Resample all to one step, as mmplrnn.align does.": "Pass --step to resample all to one step.",
-    "or fit with n_latent='auto'.": "or fit with --n-latent auto.",
-    "Fit with n_latent='auto', or another random_state.": "Fit with --n-latent auto, or another --seed.",
-    "or make it NaN.": "or name it in --missing.",
-    "method='em'.": "--method em.",
-    "Try another random_state.": "Try another --seed.",
-    "a small whole n_latent alone.": "a small whole --n-latent alone.",
-    "which has no n_hidden. Leave out one of the two.": "so --method cannot go with --n-hidden. Leave out one of the two.",
-}
-
-
-def _worded(message: str) -> str:
-    """A `message` of the estimator, whose last words are a remedy in Python."""
-    ending = next(filter(message.endswith, _ENDINGS), "")
-    return message.removesuffix(ending) + _ENDINGS.get(ending, "")
-
-
 def _say(*lines: str) -> None:
     tqdm.write("\n".join(lines), file=sys.stdout)
     sys.stdout.flush()
@@ -159,7 +140,7 @@ def _working(stage: str, quiet: bool) -> Iterator[None]:
     def note(message: Warning | str, category: type[Warning], *_: object, **__: object) -> None:
         if issubclass(category, UserWarning | RuntimeWarning) and str(message) not in said:
             said.add(str(message))
-            _say(f"Warning: {_worded(str(message))}")
+            _say(f"Warning: {message}")
 
     log = None if sys.stderr.isatty() else sys.stderr
     with on_command_line(), warnings.catch_warnings(), showing(stage, not quiet, log):
@@ -330,6 +311,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
             if isinstance(error, OSError) and error.filename
             else str(error)
         )
-        message, status = f"Error: {' '.join(line.strip() for line in _worded(words).splitlines())}", 1
+        message, status = f"Error: {' '.join(line.strip() for line in words.splitlines())}", 1
     click.echo(message, err=True)
     return status

@@ -36,6 +36,7 @@ from ._data.trials import FitWarning, Trials, check_count, familiar, holds_trial
 from ._inference.smoother import StateSpaceModel
 from ._linalg.kernels import single_threaded
 from ._online import Online
+from ._outliers import warn_if_far, without_idle
 from mmplrnn._posterior import (
     Posterior,
     encoded,
@@ -60,7 +61,6 @@ from mmplrnn._schema import (
     new_decoders,
     notes_on,
 )
-from ._screening import warn_if_far, without_idle
 from ._summary import model_table, summary_text
 from ._training.auto import Auto
 from ._training.embedding import TrainingData
@@ -166,7 +166,7 @@ def _run_index(inputs: Inputs, n_steps: int, schema: Schema) -> pd.Index:
         and given.index.is_monotonic_increasing
     ):
         return given.index
-    return run_times(schema.habits.clock, n_steps)
+    return run_times(schema.conventions.clock, n_steps)
 
 
 def _warn(notes: Iterable[str], stacklevel: int = 4) -> None:
@@ -216,7 +216,7 @@ class MMPLRNN(BaseEstimator):
     result_ : settings.FitResult
         The whole record of the fit. The other attributes are views of it, or of `schema_`.
     schema_ : object
-        The `layouts`, `ranges` and `habits` of the training data, by which new data are checked.
+        The `layouts`, `ranges` and `conventions` of the training data, by which new data are checked.
     diagnostics_ : dict
         The evidence behind `summary`. A model from an older release may lack those after "interrupted".
 
@@ -1114,7 +1114,7 @@ class MMPLRNN(BaseEstimator):
         fit, schema = self._parts(group)
         rng = generator(self.random_state if random_state is None else random_state)
         check_count("n_steps", n_steps)
-        drive = ordered_inputs(inputs, n_steps, schema.habits, "`inputs`")
+        drive = ordered_inputs(inputs, n_steps, schema.conventions, "`inputs`")
         exposures = schema.exposures(exposure, n_steps)
         states = fit.model.dynamics.simulate(n_steps, start, drive if drive.size else None, noise, rng)
         run = schema.decoded(

@@ -14,11 +14,11 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from ._data.gathering import Values, ordered_inputs
-from ._data.outliers import APART
 from ._data.trials import Layout, check_count
 from ._inference.filtering import Filter, Reading
 from ._inference.prediction import average, posterior_draws, with_memory
 from ._inference.smoother import StateSpaceModel
+from ._outliers import APART
 from ._posterior import Posterior, future_runs, without_memory
 from ._schema import Arrays, Schema, as_counts, exposure_keys
 from .decoders._decoder import Decoder
@@ -239,7 +239,7 @@ class Online:
         """
         check_count("n_steps", n_steps)
         schema = self._schema
-        drive = ordered_inputs(future_inputs, n_steps, schema.habits, "`future_inputs`")
+        drive = ordered_inputs(future_inputs, n_steps, schema.conventions, "`future_inputs`")
         ((_, means),) = future_runs(self._fitted, [self._present()], [drive], schema.ranges)
         points = schema.points(
             as_counts(means, schema.exposures(exposure, n_steps) or self._latest_exposures)

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ._advice import either
 from ._data.gathering import Gathered, Rows
 from ._data.trials import Trials, check_count, check_memory, require_memory
 from ._inference.filtering import filter_states, particle_estimate
@@ -27,8 +28,8 @@ from mmplrnn._inference.prediction import (
 )
 from ._inference.smoother import Beliefs, StateSpaceModel, block_length, blocks, infer_states
 from ._linalg.kernels import single_threaded
+from ._outliers import warn_if_far, without_idle
 from ._schema import Arrays, as_counts
-from ._screening import warn_if_far, without_idle
 from ._training.mstep import elbo
 from ._training.trainer import FitResult
 from .settings import VI, PaperVI, variational
@@ -60,7 +61,11 @@ def smoothed(fit: FitResult, trials: Trials) -> Beliefs:
     except np.linalg.LinAlgError:
         warnings.warn(
             "The model is unstable in a direction that these data do not pin down, so its states are more "
-            "uncertain than shown. Do not trust the result. Fit with n_latent='auto', or another random_state.",
+            "uncertain than shown. Do not trust the result. "
+            + either(
+                "Fit with n_latent='auto', or another random_state.",
+                "Fit with --n-latent auto, or another --seed.",
+            ),
             RuntimeWarning,
             stacklevel=2,
         )

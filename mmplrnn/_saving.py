@@ -19,13 +19,13 @@ import numpy as np
 import pandas as pd
 
 from ._data.clocks import Clock
-from ._data.gathering import Habits
+from ._data.gathering import Conventions
 from ._data.trials import Layout
 from ._inference.prediction import decode, with_memory
 from ._inference.smoother import Prior, StateSpaceModel
 from ._io.files import Arrays, TooLarge, atomic_file
+from ._outliers import value_ranges
 from ._schema import Schema
-from ._screening import value_ranges
 from ._summary import summary_text
 from ._training.auto import N_LINEAR_ITER, Auto
 from ._training.em import PaperEM
@@ -120,7 +120,12 @@ def _unpack(node: Node, arrays: Arrays) -> object:
     state = cast(dict, _unpack(node["state"], arrays))
     if name in _RECORDS:
         return _RECORDS[name](**{_RENAMED.get(key, key): part for key, part in state.items()})
-    kinds = {f"custom:{kind.__name__}": kind for base in (Trainer, Decoder) for kind in _descendants(base)}
+    kinds = {
+        f"custom:{kind.__name__}": kind
+        for base in (Trainer, Decoder)
+        for kind in _descendants(base)
+        if kind not in _NAMES
+    }
     if (kind := (kinds | _BUILT_IN).get(name)) is None:
         raise ImportError(
             f"This model uses the class {name.removeprefix('custom:')!r}. Define or import it, then load again."
@@ -199,8 +204,8 @@ def content_of(parameters: dict, fit: FitResult, schema: Schema) -> dict[str, ob
         "groups": groups,
         "layouts": schema.layouts,
         "ranges": schema.ranges,
-        "input_names": schema.habits.input_names,
-        "clock": schema.habits.clock,
+        "input_names": schema.conventions.input_names,
+        "clock": schema.conventions.clock,
         "typical_inputs": schema.typical_inputs,
         "source": schema.source,
     }
@@ -268,12 +273,12 @@ def _agrees(fit: FitResult, schema: Schema) -> bool:
     summary_text(fit, schema)  # raises if the diagnostics or the candidates are incomplete
     if fit.groups:
         return all(_agrees(group_result(fit, label), schema.of_group(label)) for label in fit.groups)
-    model, prior, habits = fit.model, cast(Prior, fit.model.prior), schema.habits
+    model, prior, conventions = fit.model, cast(Prior, fit.model.prior), schema.conventions
     size = model.dynamics.n_latent
     expected = [
         (prior.mean, (size,)),
         (prior.precision, (size, size)),
-        (schema.typical_inputs, (habits.n_inputs,)),
+        (schema.typical_inputs, (conventions.n_inputs,)),
     ]
     for one in model.decoders.values():
         expected += [(one.weights, (len(one.offset), size)), (one.offset, (len(one.weights),))]
@@ -285,11 +290,11 @@ def _agrees(fit: FitResult, schema: Schema) -> bool:
         and isinstance(fit.trainer, Trainer)
         and list(model.decoders) == list(schema.layouts)
         and all(part.shape == (2, schema.layouts[name].n_columns) for name, part in schema.ranges.items())
-        and (habits.input_names is None or len(habits.input_names) == habits.n_inputs)
+        and (conventions.input_names is None or len(conventions.input_names) == conventions.n_inputs)
         and (fit.encoder is None or {"shift", "spread"} <= fit.encoder.keys())
-        and isinstance(habits.clock, Clock | None)
+        and isinstance(conventions.clock, Clock | None)
         and isinstance(schema.source, dict | None)
-        and all(one.n_inputs == habits.n_inputs for one in [*fit.restarts, with_memory(model).dynamics])
+        and all(one.n_inputs == conventions.n_inputs for one in [*fit.restarts, with_memory(model).dynamics])
     )
 
 
@@ -309,10 +314,12 @@ def restored(content: dict, version: int) -> tuple[dict, FitResult, Schema]:
         **{key: content[key] for key in ("candidates", "encoder", "restarts", "diagnostics")},
     )
     typical = content["typical_inputs"]
-    habits = Habits(len(typical), content["input_names"], content["clock"])
+    conventions = Conventions(len(typical), content["input_names"], content["clock"])
 
     def schema_of(one: dict) -> Schema:
-        return Schema(one["decoders"], one["layouts"], one["ranges"], habits, typical, rows=one.get("rows"))
+        return Schema(
+            one["decoders"], one["layouts"], one["ranges"], conventions, typical, rows=one.get("rows")
+        )
 
     schema = replace(
         schema_of(content),

@@ -16,10 +16,11 @@ from typing import cast
 import numpy as np
 import pandas as pd
 
+from ._advice import either
 from ._data.clocks import ROUNDING, Clock, find_clock, index_times
 from mmplrnn._data.gathering import (
+    Conventions,
     Gathered,
-    Habits,
     Rows,
     Scale,
     Values,
@@ -42,7 +43,7 @@ from mmplrnn._data.trials import (
     find_layout,
     labelled_trials,
 )
-from ._screening import screened, value_ranges, without_leaps, without_outliers
+from ._outliers import screened, value_ranges, without_leaps, without_outliers
 from ._training.embedding import TrainingData
 from ._training.running import typical_inputs
 from ._training.trainer import DECODER_PARTS, FitResult, Label
@@ -76,7 +77,11 @@ def check_support(decoders: dict[str, Decoder], layouts: dict[str, Layout], tria
         if (bad := seen & ~decoder.supports(y)).any():
             raise ValueError(
                 f"{trials.first_of(bad, name, layouts[name])}. The {type(decoder).__name__} family takes "
-                f"{decoder.support}. Correct the value, mark it as NaN, or choose another family."
+                f"{decoder.support}. Correct the value, "
+                + either(
+                    "mark it as NaN, or choose another family.",
+                    "name it in --missing, or choose another --family.",
+                )
             )
 
 
@@ -98,7 +103,7 @@ def as_counts(means: Arrays, exposures: Arrays) -> Arrays:
 # %% ../nbs/internals/39_schema.ipynb #e09b6206
 @dataclass(frozen=True, eq=False)
 class Schema:
-    """Each modality's decoder among the `families`, its `layouts` and its `ranges` (2, N), and the data's `habits`.
+    """Each modality's decoder among the `families`, its `layouts` and its `ranges` (2, N), and the data's `conventions`.
 
     Analyses hold a model at the `typical_inputs` (K,). `source` says how its file was read, if it had one.
     With `groups`, each has its own schema, whose `rows` are those of the training states that belong to it.
@@ -107,7 +112,7 @@ class Schema:
     families: dict[str, Decoder]
     layouts: dict[str, Layout]
     ranges: Arrays
-    habits: Habits
+    conventions: Conventions
     typical_inputs: np.ndarray
     source: dict | None = None
     groups: Mapping[Label, "Schema"] = field(default_factory=dict)
@@ -135,7 +140,7 @@ class Schema:
         """New `data`, checked and screened. Live data also bring their last exposures, and the rows `before`."""
         self.check_single()
         families, layouts = self.families, self.layouts
-        trials = gather_with_exposures(data, inputs, layouts, exposure_keys(families), self.habits)
+        trials = gather_with_exposures(data, inputs, layouts, exposure_keys(families), self.conventions)
         trials = without_leaps(trials, families, layouts, self.ranges, before)
         check_support(families, layouts, trials)
         rates = as_rates(trials, exposure_scales(families), earlier_exposures)
@@ -174,7 +179,7 @@ class Schema:
         return pd.DataFrame(values.reshape(len(values), -1), row_times(rows, name), columns)
 
     def input_words(self) -> str:
-        names = self.habits.input_names or [f"input {k}" for k in range(len(self.typical_inputs))]
+        names = self.conventions.input_names or [f"input {k}" for k in range(len(self.typical_inputs))]
         return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, self.typical_inputs))
 
 # %% ../nbs/internals/39_schema.ipynb #f7240935
@@ -192,7 +197,7 @@ def future_plans(
         raise ValueError(f"There are {n_trials} trials, so a list for `exposure` must have as many entries.")
     drives, exposures = [], []
     for future, own, rows, steps in zip(futures, given, trials.rows, trials.split(np.arange(len(trials)))):
-        drives.append(ordered_inputs(future, n_steps, trials.habits, "`future_inputs`", rows.end))
+        drives.append(ordered_inputs(future, n_steps, trials.conventions, "`future_inputs`", rows.end))
         last = {name: latest_exposure(one[steps]) for name, one in trials.exposures.items()}
         exposures.append(schema.exposures(own, n_steps) or last)
     return drives, exposures
@@ -223,10 +228,10 @@ def _checked(
     modalities: object,
     data: object,
     inputs: object,
-    habits: Habits | None = None,
+    conventions: Conventions | None = None,
     known: Mapping[str, Layout] = {},
 ) -> tuple[Schema, TrainingData]:
-    """One group's data, which must keep to the `habits` and the `known` layouts of any others that they join."""
+    """One group's data, which must keep to the `conventions` and the `known` layouts of any others that they join."""
     decoders = new_decoders(modalities)
     keys = exposure_keys(decoders)
     dicts = as_dicts(data, [*decoders, *keys.values()])
@@ -236,9 +241,11 @@ def _checked(
         else _layout(name, one, dicts)
         for name, one in decoders.items()
     }
-    trials = without_outliers(decoders, layouts, gather_with_exposures(data, inputs, layouts, keys, habits))
+    trials = without_outliers(
+        decoders, layouts, gather_with_exposures(data, inputs, layouts, keys, conventions)
+    )
     check_enough(trials, layouts)
-    if (clock := trials.habits.clock) and clock.unit == "seconds":
+    if (clock := trials.conventions.clock) and clock.unit == "seconds":
         for name, decoder in decoders.items():
             decoder._check_step(clock.step, name)
     check_support(decoders, layouts, trials)
@@ -248,7 +255,7 @@ def _checked(
     for name, decoder in decoders.items():
         _start(decoder, name, trials.values[name], layouts[name])
     ranges = value_ranges(decoders, trials.values)
-    schema = Schema(decoders, layouts, ranges, trials.habits, typical_inputs(trials.inputs))
+    schema = Schema(decoders, layouts, ranges, trials.conventions, typical_inputs(trials.inputs))
     return schema, TrainingData(decoders, trials)
 
 # %% ../nbs/internals/39_schema.ipynb #5678c7be
@@ -328,7 +335,10 @@ def _check_step(dicts: Sequence[dict[str, object]], known: Clock) -> None:
     own = find_clock(series)
     if own.unit == known.unit and ROUNDING < abs(own.step / known.step - 1) < np.inf:
         raise ValueError(
-            f"Its time step is {own}, and that of the other groups is {known}. Resample all to one step, as mmplrnn.align does."
+            f"Its time step is {own}, and that of the other groups is {known}. "
+            + either(
+                "Resample all to one step, as mmplrnn.align does.", "Pass --step to resample all to one step."
+            )
         )
 
 # %% ../nbs/internals/39_schema.ipynb #2be55f6c
@@ -336,14 +346,14 @@ def _checked_group(
     modalities: Mapping[str, object],
     dicts: Sequence[dict[str, object]],
     drives: Sequence[object],
-    habits: Habits | None,
+    conventions: Conventions | None,
     known: Mapping[str, Layout],
 ) -> tuple[Schema, TrainingData]:
     """`_checked`, for the modalities that these trials have."""
-    if habits and habits.clock:
-        _check_step(dicts, habits.clock)
+    if conventions and conventions.clock:
+        _check_step(dicts, conventions.clock)
     own = {name: family for name, family in modalities.items() if any(name in trial for trial in dicts)}
-    schema, data = _checked(own, list(dicts), list(drives), habits, known)
+    schema, data = _checked(own, list(dicts), list(drives), conventions, known)
     if not data._leading:
         raise ValueError(
             "Every channel is constant, so it says nothing about the dynamics. Leave the group out."
@@ -367,9 +377,9 @@ def check_training_data(
     earlier: Schema | None = None,
 ) -> tuple[Schema, dict[Label | None, TrainingData]]:
     """The schema, and each group's data. Without `groups` there is one, labelled None. They must suit any `earlier` schema."""
-    habits = earlier.habits if earlier else None
+    conventions = earlier.conventions if earlier else None
     if groups is None:
-        schema, own = _checked(modalities, data, inputs, habits, earlier.layouts if earlier else {})
+        schema, own = _checked(modalities, data, inputs, conventions, earlier.layouts if earlier else {})
         return schema, {None: own}
     dicts, drives = split_trials(modalities, data, inputs)
     labels, shared = _labels(groups, len(dicts)), _label_layouts(earlier)
@@ -382,9 +392,9 @@ def check_training_data(
         known = shared | (earlier.groups[label].layouts if earlier and label in earlier.groups else {})
         with naming(label, numbers):
             schemas[label], given[label] = _checked_group(
-                modalities, [dicts[k] for k in numbers], [drives[k] for k in numbers], habits, known
+                modalities, [dicts[k] for k in numbers], [drives[k] for k in numbers], conventions, known
             )
-        habits = schemas[label].habits
+        conventions = schemas[label].conventions
         lengths[numbers] = [len(rows.shared) for rows in cast(Gathered, given[label].trials).rows]
     owners = np.repeat([list(schemas).index(label) for label in labels], lengths)
     schemas = {
@@ -392,7 +402,7 @@ def check_training_data(
         for k, (label, one) in enumerate(schemas.items())
     }
     typical = typical_inputs(np.vstack([one.trials.inputs for one in given.values()]))
-    return Schema({}, {}, {}, cast(Habits, habits), typical, groups=schemas), dict(given.items())
+    return Schema({}, {}, {}, cast(Conventions, conventions), typical, groups=schemas), dict(given.items())
 
 
 def check_new_group(
@@ -407,7 +417,7 @@ def check_new_group(
         raise ValueError(f"There is a group {label!r} already. Choose another label, or fit again.")
     dicts, drives = split_trials(modalities, data, inputs)
     with naming(label):
-        own, given = _checked_group(modalities, dicts, drives, schema.habits, _label_layouts(schema))
+        own, given = _checked_group(modalities, dicts, drives, schema.conventions, _label_layouts(schema))
     first = sum(np.size(cast(np.ndarray, one.rows)) for one in schema.groups.values())
     rows = first + np.arange(sum(len(rows.shared) for rows in cast(Gathered, given.trials).rows))
     return replace(schema, groups={**schema.groups, label: replace(own, rows=rows)}), given

@@ -12,8 +12,8 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from ._outliers import idle_channels
 from ._schema import Schema
-from ._screening import idle_channels
 from ._training.trainer import FitResult
 from ._verdict import objections
 from .dynamics._interface import noise_matrix
@@ -111,7 +111,7 @@ def summary_text(fit: FitResult, schema: Schema) -> str:
     if found.get("broke_down"):
         heading += " (broke down)"
     lines = [heading, *_modality_lines(schema), *_group_lines(fit, schema)]
-    if clock := schema.habits.clock:
+    if clock := schema.conventions.clock:
         lines.append(f"  One time step is {clock}.")
     lines += found.get("outliers", [])
     if isinstance(fit.trainer, Auto):
@@ -160,7 +160,7 @@ def modality_table(schema: Schema) -> pd.DataFrame:
 
 def model_table(fit: FitResult, schema: Schema) -> str:
     """HTML for a `fit`."""
-    found, habits = fit.diagnostics, schema.habits
+    found, conventions = fit.diagnostics, schema.conventions
     warnings = (
         objections(found, not fit.model.dynamics.n_hidden) if "verdict" in found else [found["problem"] or ""]
     )
@@ -170,8 +170,8 @@ def model_table(fit: FitResult, schema: Schema) -> str:
         "dynamics": str(fit.model.dynamics),
         "fitted to": f"{len(fit.states):,} steps, by {type(fit.trainer).__name__}",
         "groups": brief(list(fit.groups)) + " (the first is shown below)" * bool(fit.groups),
-        "one step": str(habits.clock or ""),
-        "inputs": brief(habits.input_names or []),
+        "one step": str(conventions.clock or ""),
+        "inputs": brief(conventions.input_names or []),
         "ELBO per step": "" if found.get("elbo") is None else f"{found['elbo']:.3f}",
         "warning": " ".join(filter(None, warnings)),
     }

@@ -19,20 +19,20 @@ from typing import NamedTuple, TypedDict, cast
 import numpy as np
 
 from mmplrnn._backtest import (
-    Exam,
+    Backtest,
     Scores,
     compare,
     error_ratio,
     gap_errors,
     joined,
-    make_exams,
+    make_backtests,
     model_forecasts,
     naive_forecasts,
     pooled,
     ridge_forecasts,
     scored,
+    scored_targets,
     standard_error,
-    truths,
 )
 from ._data.trials import Trials
 from ._distances import hellinger, spectrum
@@ -170,12 +170,12 @@ def _group(shared: StateSpaceModel, member: Member, trials: Trials) -> Group:
 
 
 class Evidence(NamedTuple):
-    """The `scores` of the "model", "naive" and "linear" forecasts in the `exams`, and the errors (2, any) in `gaps`.
+    """The `scores` of the "model", "naive" and "linear" forecasts in the `backtests`, and the errors (2, any) in `gaps`.
 
     The model's are those of its worse version. `optimism` is 1 if steps were `held_out`.
     """
 
-    exams: list[Exam]
+    backtests: list[Backtest]
     scores: dict[str, Scores]
     gaps: np.ndarray
     held_out: bool
@@ -183,11 +183,16 @@ class Evidence(NamedTuple):
 
     @property
     def n_forecasts(self) -> int:
-        return sum(len(one.origins) for one in self.exams)
+        return sum(len(one.origins) for one in self.backtests)
 
 
-def _scores(exams: Sequence[Exam], forecaster: Callable[..., dict]) -> Scores:
-    return joined([scored(exam, truth := truths(exam), forecaster(exam, truth)) for exam in exams])
+def _scores(backtests: Sequence[Backtest], forecaster: Callable[..., dict]) -> Scores:
+    return joined(
+        [
+            scored(backtest, truth := scored_targets(backtest), forecaster(backtest, truth))
+            for backtest in backtests
+        ]
+    )
 
 
 def _worse(versions: Sequence[Scores]) -> Scores:
@@ -211,18 +216,21 @@ def _gather_evidence(
     else:
         versions = [[fold for one in groups for fold in _seen_folds(one)]]
     horizon = int(np.clip(HORIZON_SCALES * time_scale, *HORIZONS))
-    sets = [make_exams(one, horizon, n_origins) for one in versions]
-    if not (exams := sets[0]):
+    sets = [make_backtests(one, horizon, n_origins) for one in versions]
+    if not (backtests := sets[0]):
         return None
     scores = {
         "model": _worse([_scores(one, model_forecasts) for one in sets]),
-        "naive": _scores(exams, naive_forecasts),
-        "linear": _scores(exams, ridge_forecasts),
+        "naive": _scores(backtests, naive_forecasts),
+        "linear": _scores(backtests, ridge_forecasts),
     }
-    gaps = [np.hstack([gap_errors(exam, GAP_STEPS * n_origins // len(one)) for exam in one]) for one in sets]
+    gaps = [
+        np.hstack([gap_errors(backtest, GAP_STEPS * n_origins // len(one)) for backtest in one])
+        for one in sets
+    ]
     share = 2 * groups[0].model.dynamics.n_latent / np.mean([len(one.trials) for one in groups])
     optimism = 1.0 if folds else np.sqrt((1 + share) / max(1 - share, np.finfo(float).eps))
-    return Evidence(exams, scores, max(gaps, key=lambda one: one[0].sum()), bool(folds), float(optimism))
+    return Evidence(backtests, scores, max(gaps, key=lambda one: one[0].sum()), bool(folds), float(optimism))
 
 # %% ../nbs/internals/41_verdict.ipynb #ee9d9a62
 YES, NO, UNKNOWN = "yes", "no", "too little data to tell"
@@ -267,7 +275,7 @@ def _forecasting(evidence: Evidence, surprised: bool) -> Answer:
     leads = compare(own, naive)
     figure, baseline, guess = (pooled(one).mean(0).mean() for one in (own, linear, naive))
     words = (
-        f"Its loss up to {evidence.exams[0].leads[-1]} steps ahead is {figure:.2g}, against {baseline:.2g} for ridge "
+        f"Its loss up to {evidence.backtests[0].leads[-1]} steps ahead is {figure:.2g}, against {baseline:.2g} for ridge "
         f"regression and {guess:.2g} for the data's own distribution."
     )
     passes = ratio.value < BEHIND and min(one.ratio for one in leads) < SOME_GAIN

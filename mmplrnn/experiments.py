@@ -40,7 +40,7 @@ _MIXES = {
 VARIANTS: dict[str, Trainer] = {
     "smoothed E-step": PaperEM(smoothed=True, n_starts=1),
     "geometric start": EM(dimension=3, n_newton_steps=0, n_restarts=0, n_iter=200),
-    "Newton sketch": EM(dimension=3, n_restarts=0, geometry=False),
+    "Gauss-Newton": EM(dimension=3, n_restarts=0, geometry=False),
     "restarts": EM(geometry=False),
     "em-paper, Eq. 2 throughout": PaperEM(linear_readout=False),
     "em-paper, chosen by ELBO": PaperEM(criterion="elbo"),

@@ -28,7 +28,7 @@ _N_TRAIN = _N_STEPS - _BLOCK
 _CONTEXT = 30  # steps from which a forecast's first state is inferred
 _SMOOTHING = 0.005  # of a spectrum: about two of its frequencies
 _RIDGE_EM = PaperEM(ridge=30, bounded=True, criterion="elbo")  # a prior width of 0.18 for each entry of W
-_N_STARTS = {"3-start ridge EM": 3, "10-start ridge EM": 10, "close fit": 3, "closer fit": 10}
+_N_STARTS = {"3-start ridge EM": 3, "10-start ridge EM": 10}
 _BASELINES: dict[str, Callable[[np.ndarray, int], np.ndarray]] = {
     "mean": baselines.mean_forecasts,
     "ridge": baselines.ridge_forecasts,
@@ -53,7 +53,6 @@ def fit_subject(
         BOLD and stages, or BOLD alone.
     method : str or settings, default "auto"
         As for `MMPLRNN`, or "3-start ridge EM" or "10-start ridge EM": the paper's EM with a ridge on W.
-        "close fit" and "closer fit" mean the same two.
     seed : int, default 0
     n_latent : int or "auto", default 20
 

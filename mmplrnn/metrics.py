@@ -161,9 +161,9 @@ def _with_later_inputs(
     """One trial, and its inputs (T or more, K), which may run on past the data."""
     data = _one_numeric(model, data, modality)
     inputs = familiar(inputs)
-    habits = model.schema_.habits._replace(n_inputs=None)
+    conventions = model.schema_.conventions._replace(n_inputs=None)
     rows = gather_with_exposures(
-        data, None, model.schema_.layouts, exposure_keys(model.decoders_), habits
+        data, None, model.schema_.layouts, exposure_keys(model.decoders_), conventions
     ).rows[0]
     n_rows = len(rows.shared)
     later = None
@@ -177,7 +177,7 @@ def _with_later_inputs(
     trials = model.schema_.trials(data, inputs)
     if later is None:
         return trials, trials.inputs
-    return trials, np.r_[trials.inputs, ordered_inputs(later, len(later), trials.habits, "`inputs`")]
+    return trials, np.r_[trials.inputs, ordered_inputs(later, len(later), trials.conventions, "`inputs`")]
 
 
 _LONG_CONTEXT = 100  # steps, from which the further past is taken to do no harm

@@ -15,6 +15,7 @@ from types import ModuleType
 
 import numpy as np
 
+from ._advice import either
 from ._data.trials import Trials, check_count, check_memory, suggest
 from ._extras import import_extra
 from ._inference.smoother import block_length
@@ -197,7 +198,11 @@ def choose_trainer(
     )
     if trainer.n_hidden is not None and has_papers_form(trainer):
         raise ValueError(
-            f"{type(trainer).__name__} settings fit the paper's form, which has no n_hidden. Leave out one of the two."
+            f"{type(trainer).__name__} settings fit the paper's form, "
+            + either(
+                "which has no n_hidden. Leave out one of the two.",
+                "so --method cannot go with --n-hidden. Leave out one of the two.",
+            )
         )
     if isinstance(trainer, Auto) and trainer.n_latent and trainer.n_hidden is None:
         raise ValueError("Auto settings fit the shallow form. Give n_latent='auto' or an n_hidden too.")
@@ -250,7 +255,8 @@ def sized_for(
         if n_steps < (needed := max(FEWEST_STEPS, STEPS_PER_STATE * (trainer.n_latent or 0))):
             raise ValueError(
                 f"This fit holds data out, and needs {needed} steps in trials of {SHORTEST_TRIAL} or more. "
-                f"There are {n_steps}. Give more data, or a small whole n_latent alone."
+                f"There are {n_steps}. Give more data, or "
+                + either("a small whole n_latent alone.", "a small whole --n-latent alone.")
             )
     elif has_papers_form(trainer):
         start = held_parts(trainer)[0] or (earlier and earlier.model.dynamics)
@@ -272,7 +278,7 @@ def offset_notes(trainer: Trainer, decoders: dict[str, Decoder]) -> list[str]:
     papers = isinstance(trainer, PaperEM | PaperVI) and held_parts(trainer)[0] is None
     return [
         f"Column {far.argmax()} of {name!r} lies far from zero on its family's scale, and the paper's model has no offsets, "
-        "so this fit depends on the unit. Standardise it, or use method='em'."
+        "so this fit depends on the unit. Standardise it, or use " + either("method='em'.", "--method em.")
         for name, decoder in decoders.items()
         if papers and (far := np.abs(decoder.offset) > OFF_CENTRE * decoder.units()).any()
     ]

@@ -36,8 +36,8 @@ def numeric_gradient(function, point, step=1e-5):
 
 
 @pytest.fixture
-def short_contest(monkeypatch):
-    """Every kind of recipe, but in one size and on one fold, for tests that are not about the choice."""
+def short_selection(monkeypatch):
+    """Every kind of trainer, but in one size and on one fold, for tests that are not about the choice."""
     for name, value in {"SMALL_SIZES": (2,), "LARGEST_SMALL": 2, "WIDE_SIZES": (4,), "MOST_FOLDS": 1}.items():
         monkeypatch.setattr(f"mmplrnn._training.auto.{name}", value)
 

@@ -13,7 +13,7 @@ from sklearn.base import clone
 
 from mmplrnn import MMPLRNN, PLRNN, FitWarning, ShallowPLRNN, analysis, datasets, load, metrics, plots
 from mmplrnn._training import auto
-from mmplrnn._training.wide import LONG, MANY_HINGES, N_AVERAGED, Wide
+from mmplrnn._training.wide import LONG, MANY_HIDDEN, N_AVERAGED, Wide
 from mmplrnn.report import write_report
 from mmplrnn.settings import EM, Auto
 
@@ -35,11 +35,11 @@ def data(cycle, side):
 
 @pytest.fixture(scope="module")
 def chosen(data):
-    whole = replace(BRIEF, selection="whole")  # or a simple law may end the contest early
+    whole = replace(BRIEF, selection="whole")  # or a simple law may end the selection early
     return MMPLRNN({"x": "gaussian", "side": "categorical"}, "auto", whole, verbose=False).fit(data)
 
 
-def test_a_cycle_gets_hinges_and_its_period(chosen, cycle):
+def test_a_cycle_gets_hidden_units_and_its_period(chosen, cycle):
     assert isinstance(chosen.dynamics_, ShallowPLRNN) and chosen.candidates_["chosen"].sum() == 1
     assert set(chosen.candidates_["kind"]) == {"linear", "small", "wide"}
     assert "held-out fifth(s) of the data, beside a linear model" in chosen.summary()
@@ -105,7 +105,7 @@ def test_given_sizes_are_kept_exactly(cycle, n_latent, n_hidden):
     assert dynamics.n_hidden == n_hidden and n_latent in ("auto", dynamics.n_latent)
 
 
-def test_every_family_with_trials_gaps_and_inputs(short_contest):
+def test_every_family_with_trials_gaps_and_inputs(short_selection):
     rng = np.random.default_rng(0)
     trials, inputs, levels = [], [], []
     for length in (90, 140, 7, 110):
@@ -133,7 +133,7 @@ def test_every_family_with_trials_gaps_and_inputs(short_contest):
         assert np.mean((future["gaussian"][:, 0] - levels[3][50:]) ** 2) < 0.1 * levels[3].var()
 
 
-def test_labels_alone(side, short_contest):
+def test_labels_alone(side, short_selection):
     model = fit({"side": "categorical"}, {"side": side})
     assert np.mean(model.forecast({"side": side[:200]}, 40)["side"] == side[200:240]) > 0.75
 
@@ -145,7 +145,7 @@ def test_a_very_short_recording(n_steps, n_channels):
     assert np.abs(forecast).max() < 3 * np.abs(x).max()
 
 
-def test_n_jobs_changes_nothing_and_the_bar_is_shown(cycle, capsys, short_contest):
+def test_n_jobs_changes_nothing_and_the_bar_is_shown(cycle, capsys, short_selection):
     first = fit({"x": "gaussian"}, data := {"x": cycle.observed})
     again = clone(first).set_params(n_jobs=2, verbose=True).fit(data)
     assert first.dynamics_.n_hidden and np.array_equal(again.dynamics_.W1, first.dynamics_.W1)
@@ -212,7 +212,7 @@ def test_format_version_2_still_opens():
     assert "saved without a verdict" in model.summary() and model.verdict_.empty
 
 
-def test_the_report_takes_auto(tmp_path, short_contest):
+def test_the_report_takes_auto(tmp_path, short_selection):
     model, x = MMPLRNN({"x": "gaussian"}, method=BRIEF, verbose=False), {"x": filtered_noise(300)}
     page = write_report(model, x, tmp_path, n_latent="auto").read_text()
     assert "candidates: a linear model" in page
@@ -262,7 +262,7 @@ def test_a_long_driven_recording_gets_an_average_of_wide_fields(monkeypatch):
         velocity += 0.3 * (push[t, 0] - velocity - position - position**3)
         state[t] = position + 0.3 * velocity, velocity
     model = fit({"x": "gaussian"}, {"x": state[:LONG]}, push[:LONG])
-    assert model.dynamics_.n_hidden >= N_AVERAGED * MANY_HINGES
+    assert model.dynamics_.n_hidden >= N_AVERAGED * MANY_HIDDEN
 
     run = model.simulate(1000, inputs=push[LONG:])["x"]
     assert np.std((run - state[LONG:])[100:]) < 0.05 * state.std()

@@ -18,7 +18,7 @@ from mmplrnn._training.search import ranked_rows
 from mmplrnn._training.trainer import FitResult
 
 WAVE = np.sin(np.arange(200) / 3)[:, None]
-HINGED = ShallowPLRNN([[0.5]], [[0.1]], [[1]], [0], [0])
+NONLINEAR = ShallowPLRNN([[0.5]], [[0.1]], [[1]], [0], [0])
 LINEAR = linear_map(np.array([[0.5]]), np.zeros(1), np.zeros((1, 0))).replace(Sigma=np.eye(1))
 
 
@@ -63,11 +63,11 @@ def test_the_folds_share_out_the_steps_and_the_first_has_the_end(lengths):
     assert all(part.all() or not part.any() for part in trials.split(folds[0])) == (len(lengths) == 10)
 
 
-def estimate(dynamics=HINGED, evidence=0, penalty=0):
+def estimate(dynamics=NONLINEAR, evidence=0, penalty=0):
     return FitResult(StateSpaceModel(dynamics, {}, None), WAVE, None, evidence, penalty)
 
 
-def test_restarts_that_went_astray_are_not_blended():
+def test_restarts_that_went_astray_are_not_averaged():
     best, close, astray = (estimate(evidence=one) for one in (1, 0.97, 0.9))
     kept = finalists.model_averages([astray, close, best], 1, 9, np.random.default_rng(0))
     assert [one.evidence for one in kept] == [1, 0.97]
@@ -79,22 +79,24 @@ def test_driven_members_are_averaged_evenly_and_others_in_random_shares():
         variants = finalists.model_averages(members, n_averaged, 9, np.random.default_rng(0))
         return len({one.model.dynamics.h.item() for one in variants})
 
-    driven = HINGED.replace(F=np.ones((1, 1)))
-    assert (n_variants(HINGED, 3), n_variants(driven, 2), n_variants(driven, 3)) == (9, 9, 1)
+    driven = NONLINEAR.replace(F=np.ones((1, 1)))
+    assert (n_variants(NONLINEAR, 3), n_variants(driven, 2), n_variants(driven, 3)) == (9, 9, 1)
 
 
-def test_inputs_may_push_the_states_further_before_the_fence():
+def test_inputs_may_push_the_states_further_before_the_clipping():
     def fence_at(dynamics):
         return -finalists.clipped(estimate(dynamics)).model.dynamics.b.min()
 
-    assert (fence_at(HINGED), fence_at(HINGED.replace(F=np.ones((1, 1))))) == pytest.approx((1.5, 3), 0.01)
+    assert (fence_at(NONLINEAR), fence_at(NONLINEAR.replace(F=np.ones((1, 1))))) == pytest.approx(
+        (1.5, 3), 0.01
+    )
 
 
-def test_only_hinges_that_were_not_counted_out_get_a_fence():
-    def n_hinges(dynamics, asked):
+def test_only_hidden_units_that_were_not_counted_out_get_a_clipping():
+    def n_hidden(dynamics, asked):
         return finalists.clipped(estimate(dynamics), asked).model.dynamics.n_hidden
 
-    assert n_hinges(HINGED, None) > 1 and n_hinges(HINGED, 1) == 1 and n_hinges(LINEAR, None) == 0
+    assert n_hidden(NONLINEAR, None) > 1 and n_hidden(NONLINEAR, 1) == 1 and n_hidden(LINEAR, None) == 0
 
 
 @pytest.mark.parametrize(("slope", "scale"), [(1, 0.5), (0.005, 1)])
@@ -159,8 +161,8 @@ def test_a_run_that_escapes_slowly_or_from_a_later_state_has_diverged():
 @pytest.mark.parametrize(
     ("dynamics", "states", "problem"),
     [
-        (HINGED, WAVE, "collapses"),
-        (HINGED, WAVE * 0.97 ** np.arange(200)[:, None], None),
+        (NONLINEAR, WAVE, "collapses"),
+        (NONLINEAR, WAVE * 0.97 ** np.arange(200)[:, None], None),
         (LINEAR, WAVE, None),
         (ShallowPLRNN([[1.9]], [[-3.8]], [[1]], [0], [0.9]), WAVE, None),
         (PLRNN([1.1], [[0]], [1]), WAVE, "diverges"),
@@ -212,7 +214,7 @@ def test_a_refit_must_live_up_to_the_model_that_was_tested(errors, spreads, kept
     monkeypatch.setattr(finalists, "drift_error", lambda model, *_: np.exp(place(model)))
     monkeypatch.setattr(finalists, "forecast_error", lambda model, *_: errors[place(model)])
     monkeypatch.setattr(finalists, "with_refined_noise", lambda one: one)
-    variants = [estimate(HINGED.replace(h=np.array([k]))) for k in range(len(errors))]
+    variants = [estimate(NONLINEAR.replace(h=np.array([k]))) for k in range(len(errors))]
     judges = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare), 0.1
     final = finalists.finished(variants, *judges, tested=finalists.Tested(None, 1, RunDistance(0, 0, 0)))
     assert (final and place(final.fit.model)) == kept

@@ -12,7 +12,7 @@ from scipy.linalg import block_diag, expm
 from mmplrnn import MMPLRNN, PLRNN, ShallowPLRNN, analysis, load, systems
 from mmplrnn._saving import content_of, restored
 from mmplrnn._training import auto
-from mmplrnn.settings import Auto, PaperVI
+from mmplrnn.settings import VI, Auto, PaperVI
 
 X = {"x": "gaussian"}
 BRIEF = Auto(n_updates=2000, n_restarts=3, n_variants=4)
@@ -58,7 +58,7 @@ def test_a_clean_van_der_pol_is_a_cycle_round_one_unstable_point(clean_cycle):
 def test_a_fixed_point_beyond_the_data_is_listed_only_on_request(clean_cycle):
     model, own = copy.copy(clean_cycle), clean_cycle.dynamics_
     far = np.array([6.0, 0])
-    pull = (far - own.step(far))[:, None]  # a hinge that opens at 5 and holds the state at 6
+    pull = (far - own.step(far))[:, None]  # a hidden unit that opens at 5 and holds the state at 6
     model.dynamics_ = own.replace(W1=np.c_[own.W1, pull], W2=np.r_[own.W2, [[1, 0]]], b=np.r_[own.b, -5])
     every = analysis.fixed_points(model, [far] * 500, everywhere=True)
     assert any(np.allclose(one.point, far) for one in every)
@@ -73,7 +73,7 @@ def test_a_pair_of_fixed_points_from_a_small_kink_is_not_listed(cycle):
     assert [one.point.item() for one in analysis.fixed_points(model)] == [0]
 
 
-def test_linear_springs_get_no_hinges(short_contest, monkeypatch):
+def test_linear_springs_get_no_hidden_units(short_selection, monkeypatch):
     monkeypatch.setattr(auto, "SMALL_SIZES", (4,))
     monkeypatch.setattr(auto, "LARGEST_SMALL", 4)
     step = expm(0.2 * np.array([[0, 0, 1, 0], [0, 0, 0, 1], [-3, 1, 0, 0], [1, -1.5, 0, 0.0]]))
@@ -139,7 +139,9 @@ def test_a_driven_model_is_analysed_at_inputs_that_were_seen(tmp_path):
 def test_an_older_file_gets_its_typical_inputs_from_its_states(heated):
     x, _, inputs = heated
     model = fit(x, inputs[:, :1] + 293, n_latent=1, n_hidden=0)
-    content = content_of(model.get_params(), model.result_, model.schema_) | {"candidates": {}}
+    content = content_of(model.get_params(), model.result_, model.schema_)
+    content["candidates"] = {"start": ["vi"], "chosen": [True]}
+    content["settings"] = VI()
     del content["typical_inputs"], content["restarts"]
     assert restored(content, version=7)[2].typical_inputs == pytest.approx([293], abs=0.2)
 
@@ -165,12 +167,12 @@ FLAT = {
 
 @pytest.mark.parametrize("method", [BRIEF, QUICK["em"]], ids=["auto", "em"])
 @pytest.mark.parametrize("name", FLAT)
-def test_a_brief_event_in_a_flat_series_fits(name, method, short_contest):
+def test_a_brief_event_in_a_flat_series_fits(name, method, short_selection):
     x = FLAT[name]
     assert np.abs(fit(x, method=method).forecast({"x": x}, 5)["x"] - x[-1]).max() < 0.1
 
 
-def test_a_refit_that_fails_its_test_is_undone(cycle, short_contest, monkeypatch):
+def test_a_refit_that_fails_its_test_is_undone(cycle, short_selection, monkeypatch):
     def ruined(members, *_):
         return [one._with_dynamics(one.model.dynamics.replace(A=-one.model.dynamics.A)) for one in members]
 

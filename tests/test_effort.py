@@ -65,7 +65,7 @@ def test_a_quick_fit_finds_the_attractor_and_says_that_it_tested_nothing(chaos, 
     assert metrics.binned_kl(chaos.reference, again.simulate(50_000)["x"]) < 1
 
 
-def test_a_law_that_wins_its_heat_ends_the_contest(chaos):
+def test_a_polynomial_that_wins_its_first_test_ends_the_selection(chaos):
     families = X | {"orthant": "categorical"}
     alone, shared = (MMPLRNN(families, "auto", n_jobs=n, verbose=False).fit(chaos.data) for n in (1, 2))
     assert len(alone.candidates_) == 3 and "beside a linear model" in alone.summary()
@@ -74,7 +74,7 @@ def test_a_law_that_wins_its_heat_ends_the_contest(chaos):
 
 
 @pytest.mark.parametrize("seed", range(4))
-def test_linear_signals_have_no_law(seed):
+def test_linear_signals_have_no_polynomial(seed):
     rng, time = np.random.default_rng(seed), np.arange(600)
     signals = [
         lfilter([1], [1, -1.96, 0.995], rng.normal(size=600)),
@@ -88,13 +88,13 @@ def test_linear_signals_have_no_law(seed):
         assert find_polynomial(training_data(X, {"x": x}), noisy=False) is None
 
 
-def test_a_short_contest_has_one_fold_and_one_finalist_with_hinges(waves):
+def test_a_short_selection_has_one_fold_and_one_finalist_with_hidden_units(waves):
     table = MMPLRNN(X, "auto", effort="quick", verbose=False).fit({"x": waves[0]}).candidates_
     assert len(table) > 3 and (table["folds"] == 1).all()
     assert len(table.query("final and kind != 'linear'")) <= 1
 
 
-def test_only_a_whole_contest_finishes_too_few_dimensions(chaos):
+def test_only_a_whole_selection_finishes_too_few_dimensions(chaos):
     def dimensions(contest):
         settings = EM(n_restarts=0, n_iter=1, n_newton_steps=8, selection=contest)
         table = fit(X, {"x": chaos.observed}, settings, n_latent=12).candidates_

@@ -268,7 +268,7 @@ def test_a_missing_torch_names_the_extra(monkeypatch):
         MMPLRNN({"x": "gaussian"}, method="vi").fit({"x": ONES})
 
 
-class Logistic(Decoder):
+class OwnFamily(Decoder):
     def log_prob(self, y, eta):
         return -2 * np.logaddexp(5 * (y - eta), 5 * (eta - y))
 
@@ -278,7 +278,7 @@ class Logistic(Decoder):
 
 @pytest.mark.parametrize("method", ["em", "vi"])
 def test_a_custom_family_fits_and_reloads(method, cycle, tmp_path):
-    fit({"x": Logistic()}, {"x": cycle.observed}, method).save(tmp_path / "own")
+    fit({"x": OwnFamily()}, {"x": cycle.observed}, method).save(tmp_path / "own")
     assert np.mean((load(tmp_path / "own").predict({"x": cycle.observed})["x"] - cycle.clean) ** 2) < 0.02
 
 

@@ -11,7 +11,7 @@ from scipy.linalg import block_diag
 from test_decoders import make
 
 from mmplrnn import MMPLRNN, PLRNN, ShallowPLRNN, metrics
-from mmplrnn._data.gathering import Habits
+from mmplrnn._data.gathering import Conventions
 from mmplrnn._data.trials import Layout
 from mmplrnn._inference.filtering import Reading, corrected
 from mmplrnn._inference.smoother import Prior, StateSpaceModel
@@ -33,7 +33,7 @@ def by_hand(dynamics, decoder, weights, shape=(), offset=0.0, mean=0.0):
     layouts, ranges = {"y": Layout(width, False)}, {"y": np.outer([-1e3, 1e3], np.ones(width))}
     model.result_ = FitResult(parts, np.zeros((0, size)))
     model.schema_ = Schema(
-        parts.decoders, layouts, ranges, Habits(dynamics.n_inputs), np.zeros(dynamics.n_inputs)
+        parts.decoders, layouts, ranges, Conventions(dynamics.n_inputs), np.zeros(dynamics.n_inputs)
     )
     return model
 

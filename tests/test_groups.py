@@ -16,7 +16,7 @@ from mmplrnn._training import matching as analogues
 from mmplrnn._training.matching import Moves, Placement, fit_polynomial_map
 from mmplrnn._training.pooling import moved_by_analogues, surrogate
 from mmplrnn.decoders import Decoder, Haemodynamic, NegativeBinomial, Poisson, ZeroInflatedPoisson
-from mmplrnn.dynamics._shallow import fence, unfenced
+from mmplrnn.dynamics._shallow import with_clipping, without_clipping
 from mmplrnn.report import write_report
 from mmplrnn.settings import EM, Auto
 
@@ -159,7 +159,7 @@ def test_counts_are_matched_through_their_link_and_their_exposure(monkeypatch):
         assert rmse(own @ np.linalg.lstsq(own, states, rcond=None)[0], states) < 0.25 * states.std()
 
 
-def test_hinges_that_win_on_pooled_groups_are_not_called_evidence(study):
+def test_hidden_units_that_win_on_pooled_groups_are_not_called_evidence(study):
     scores = {
         "final": True,
         "folds": 1,
@@ -426,7 +426,7 @@ class TestWarmStart:
         assert (second.result_.encoder is None) == (first.result_.encoder is None)
 
     @pytest.mark.parametrize("n_hidden", [0, 8, 40])
-    def test_ample_data_go_on_without_a_contest(self, n_hidden, cycle, short_contest, monkeypatch):
+    def test_ample_data_go_on_without_a_selection(self, n_hidden, cycle, short_selection, monkeypatch):
         brief, x = Auto(n_updates=800, n_restarts=1, n_variants=2), cycle.observed
         model = MMPLRNN({"x": "gaussian"}, 2, brief, verbose=False, n_hidden=n_hidden, warm_start=True)
         before = metrics.forecast_mse(model.fit({"x": x[:120]}), {"x": x}, "x", 240).mean()
@@ -435,7 +435,7 @@ class TestWarmStart:
         assert metrics.forecast_mse(model.fit({"x": x[:240]}), {"x": x}, "x", 240).mean() < 1.1 * before
         assert model.dynamics_.n_hidden == n_hidden and "Chosen among" in model.summary()
 
-    def test_a_linear_winner_of_few_data_loses_a_rematch(self, short_contest, tmp_path):
+    def test_a_linear_winner_of_few_data_loses_a_second_selection(self, short_selection, tmp_path):
         x, brief = (
             systems.van_der_pol(800, 0.02, seed=3).observed,
             Auto(n_updates=800, n_restarts=4, n_variants=4),
@@ -460,7 +460,7 @@ class TestWarmStart:
             model.set_params(n_latent=3).fit(data)
         assert model.score(data) == before
 
-    def test_a_fence_comes_off_whole(self):
+    def test_a_clipping_comes_off_whole(self):
         rng = np.random.default_rng(0)
         inner = ShallowPLRNN(
             np.eye(2) / 2,
@@ -469,6 +469,6 @@ class TestWarmStart:
             rng.normal(size=4),
             [0, 0],
         )
-        back = unfenced(fence(inner, rng.normal(size=(50, 2)), 0.25))
+        back = without_clipping(with_clipping(inner, rng.normal(size=(50, 2)), 0.25))
         assert all(np.array_equal(value, vars(back)[name]) for name, value in vars(inner).items())
-        assert unfenced(inner) is inner
+        assert without_clipping(inner) is inner

@@ -90,7 +90,7 @@ def test_a_file_without_families_is_refused(tmp_path):
 @pytest.mark.parametrize(
     "name, table, n_rows, worst, parameters",
     [
-        ("82_ablation", "ablation", 1, 5, {"methods": "Newton sketch"}),
+        ("82_ablation", "ablation", 1, 5, {"methods": "Gauss-Newton"}),
         ("83_noisy_lorenz", "noisy_lorenz", 2, 2, {"methods": "[em]", "n_other_seeds": 0}),
         ("84_incomplete_lorenz", "incomplete_lorenz", 2, 3, {"cases": [["no_x2", 0.1]]}),
         ("85_noise_levels", "noise_levels", 2, 3, {"noise_variances": 0.2, "n_steps": 1000}),

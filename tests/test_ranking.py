@@ -69,7 +69,7 @@ def test_ranking(winner, loser):
         assert ranking.linear() + ranking.nonlinear() == [winner, loser]
 
 
-def test_wide_models_share_the_handicap_of_hinges_that_a_polynomial_beats():
+def test_wide_models_share_the_handicap_of_hidden_units_that_a_polynomial_beats():
     entries = entry(Wide(4)), entry(Small(3), 0.2), entry(Polynomial(3), 0.4, evidence=1)
     assert trainers(standings_of(*entries).nonlinear()) == [Polynomial(3), Wide(4), Small(3)]
 
@@ -100,7 +100,7 @@ def test_a_final_fit_speaks_for_its_spectrum_but_not_for_its_shape():
         (entry(Wide(4), spectrum=0.25), False, False, False),
     ],
 )
-def test_hinges_must_earn_their_place(nonlinear, wins, matters, finalist):
+def test_hidden_units_must_earn_their_place(nonlinear, wins, matters, finalist):
     ranking = standings_of(entry(Subspace(4, 1, 0.1), 1), entry(LINEAR), nonlinear)
     assert (ranking.nonlinear_wins(), ranking.nonlinearity_matters()) == (wins, matters)
     assert trainers(ranking.finalists(3, nonlinear_asked=False)) == [LINEAR] + [nonlinear.trainer] * finalist
@@ -131,14 +131,14 @@ def test_a_final_answers_for_its_setback():
 
 
 @pytest.mark.parametrize(("error", "wins"), [(0, False), (-0.5, False), (-1.5, True)])
-def test_on_a_trend_hinges_must_predict_far_better(error, wins):
+def test_on_a_trend_hidden_units_must_predict_far_better(error, wins):
     ranking = standings_of(entry(Subspace(8, 8, 0.1)), entry(Wide(4), error, geometry=-3))
     assert ranking.nonlinear_wins()
     ranking.drifting = True
     assert ranking.nonlinear_wins() == wins
 
 
-def test_one_shape_is_enough_for_hinges_to_matter():
+def test_one_shape_is_enough_for_hidden_units_to_matter():
     assert standings_of(entry(LINEAR), entry(Wide(4)), entry(Wide(8), geometry=-1)).nonlinearity_matters()
 
 
@@ -173,7 +173,7 @@ def test_the_promising_are_the_first_the_best_forecaster_one_of_each_small_class
     assert trainers(far.promising(far.nonlinear(), 9)) == [Wide(1)]
 
 
-def test_a_dropped_recipe_does_not_return_on_the_strength_of_one_easy_fold():
+def test_a_dropped_trainer_does_not_return_on_the_strength_of_one_easy_fold():
     ranking = standings_of(
         entry(LINEAR, -1.6, -0.5, -0.5), entry(Wide(4), -1.2, 0.2, 0.2), entry(Wide(8), -1)
     )

@@ -17,7 +17,7 @@ from mmplrnn._training.linear import predictive_axes
 from mmplrnn._training.mstep import _residual_energy, elbo
 from mmplrnn._training.wide import Teacher
 from mmplrnn.decoders import Gaussian
-from mmplrnn.dynamics._shallow import align, blend, fence
+from mmplrnn.dynamics._shallow import align, model_average, with_clipping
 
 seeds, sizes, counts = st.integers(0, 10_000), st.integers(1, 5), st.integers(0, 9)
 
@@ -34,8 +34,8 @@ def test_a_run_follows_the_equation_and_so_does_the_papers_form(seed, size, n_hi
     rng = np.random.default_rng(seed)
     model, inputs = random_shallow(rng, size, n_hidden, gain=0.6), rng.normal(size=(8, 2))
     run = model.simulate(8, inputs=inputs)
-    hinges = np.maximum(run[:-1] @ model.W2.T + model.b, 0)
-    assert np.allclose(run[1:], run[:-1] @ model.A.T + hinges @ model.W1.T + model.h + inputs[1:] @ model.F.T)
+    hidden = np.maximum(run[:-1] @ model.W2.T + model.b, 0)
+    assert np.allclose(run[1:], run[:-1] @ model.A.T + hidden @ model.W1.T + model.h + inputs[1:] @ model.F.T)
     plrnn, embed = model.to_plrnn()
     assert np.allclose(plrnn.simulate(8, inputs=inputs), embed(run))
 
@@ -101,7 +101,7 @@ def test_a_linear_model_with_correlated_noise_is_exact():
     assert elbo(model, beliefs, trials) == pytest.approx(stats.multivariate_normal(cov=total).logpdf(gap))
 
 
-def test_the_expected_residual_of_hinges_matches_monte_carlo():
+def test_the_expected_residual_of_hidden_units_matches_monte_carlo():
     rng, n_pairs = np.random.default_rng(3), 400
     dynamics, root = random_shallow(rng, 2, 6, gain=1), 0.5 * rng.normal(size=(4, 4))
     joint, means = root @ root.T, rng.normal(size=(n_pairs, 2, 2))
@@ -126,11 +126,11 @@ def test_smoothing_in_blocks_equals_smoothing_whole(monkeypatch):
 
 
 @given(seeds, sizes, counts)
-def test_a_fence_changes_nothing_near_the_data_and_bounds_every_run(seed, size, n_hidden):
+def test_a_clipping_changes_nothing_near_the_data_and_bounds_every_run(seed, size, n_hidden):
     rng = np.random.default_rng(seed)
     wild, states = random_shallow(rng, size, n_hidden, gain=2), rng.normal(size=(50, size))
-    wild = blend([wild, wild.replace(b=wild.b + 1)], np.array([0.5, 0.5]))  # pairs share a direction
-    fenced = fence(wild, states, margin=0.25)
+    wild = model_average([wild, wild.replace(b=wild.b + 1)], np.array([0.5, 0.5]))  # pairs share a direction
+    fenced = with_clipping(wild, states, margin=0.25)
     assert np.allclose(fenced.step(states), wild.step(states))
     directions = rng.normal(size=(20, size))
     assert np.allclose(fenced.step(1e8 * directions), fenced.step(1e6 * directions), atol=1e-3)
@@ -142,7 +142,7 @@ def test_blending_and_aligning(seed, size, n_hidden):
     rng = np.random.default_rng(seed)
     one, other = random_shallow(rng, size, n_hidden), random_shallow(rng, size, 3)
     states, inputs = rng.normal(size=(30, size)), rng.normal(size=(30, 2))
-    mixed = blend([one, other], np.array([0.2, 0.8])).step(states, inputs)
+    mixed = model_average([one, other], np.array([0.2, 0.8])).step(states, inputs)
     assert np.allclose(mixed, 0.2 * one.step(states, inputs) + 0.8 * other.step(states, inputs))
     turn = 2 * np.linalg.qr(rng.normal(size=(size, size)))[0]
     moved = align(one, states, states @ turn + 1)
@@ -150,14 +150,14 @@ def test_blending_and_aligning(seed, size, n_hidden):
     assert np.allclose(moved.Sigma, turn.T @ one.Sigma @ turn)
 
 
-@pytest.mark.parametrize("size, n_hinges, n_inputs", [(1, 1, 0), (5, 37, 2), (8, 16, 0), (17, 9, 1)])
-def test_the_gradient_of_teacher_forcing_matches_torch(size, n_hinges, n_inputs):
+@pytest.mark.parametrize("size, n_hidden, n_inputs", [(1, 1, 0), (5, 37, 2), (8, 16, 0), (17, 9, 1)])
+def test_the_gradient_of_teacher_forcing_matches_torch(size, n_hidden, n_inputs):
     rng = np.random.default_rng(size)
     teacher = Teacher(
         rng.normal(size=(40, size)), rng.normal(size=(40, n_inputs)), rng.uniform(1, 2, size), 12
     )
-    outer = np.float32(0.03 * rng.normal(size=(size, n_hinges + size + 1 + n_inputs)))
-    inner, starts = np.float32(rng.normal(size=(n_hinges, size + 1))), rng.integers(25, size=16)
+    outer = np.float32(0.03 * rng.normal(size=(size, n_hidden + size + 1 + n_inputs)))
+    inner, starts = np.float32(rng.normal(size=(n_hidden, size + 1))), rng.integers(25, size=16)
     jitter = 0.1 * rng.normal(size=(size, 16))
     _, gradient = teacher.gradient(outer, inner, starts, jitter, forcing=0.25, knee=0.4)
 

@@ -1,4 +1,4 @@
-"""The mathematics of the polynomial, its copy in hinges, and the averaged autoregression."""
+"""The mathematics of the polynomial, its copy in hidden units, and the averaged autoregression."""
 
 import numpy as np
 import pytest
@@ -79,7 +79,7 @@ def test_the_evidence_tells_products_from_corners():
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
-def test_a_copy_follows_its_map_and_leads_strays_back(size):
+def test_a_copy_follows_its_map_and_leads_outliers_back(size):
     rng = np.random.default_rng(size)
     flow, states, inputs = (
         random_flow(rng, size, 2, EULER),

@@ -16,12 +16,12 @@ from mmplrnn._backtest import (
     Forecast,
     Lead,
     compare,
-    make_exams,
+    make_backtests,
     model_forecasts,
     naive_forecasts,
     ridge_forecasts,
     scored,
-    truths,
+    scored_targets,
 )
 from mmplrnn._inference.prediction import with_memory
 from mmplrnn._schema import training_data
@@ -159,19 +159,20 @@ def test_leads_from_few_or_identical_errors():
     assert leads_of(np.full(20, 1e100), np.ones(20))[0].better == 1
 
 
-def exam_of(model, data):
-    return make_exams(
+def backtest_of(model, data):
+    return make_backtests(
         [Fold(with_memory(model.model_), model.schema_.trials(data, None), np.arange(300) >= 240)], 10, 30
     )[0]
 
 
 @pytest.mark.parametrize("overflow", [np.inf, np.nan])
 def test_a_forecast_that_overflows_counts_against_its_model(model, cycle, overflow):
-    exam = exam_of(model, {"x": cycle.observed})
-    perfect, truth = cycle.observed[exam.steps], truths(exam)
+    backtest = backtest_of(model, {"x": cycle.observed})
+    perfect, truth = cycle.observed[backtest.steps], scored_targets(backtest)
     perfect[:, ::4] = overflow
     own, naive = (
-        scored(exam, truth, one).losses for one in ({"x": Forecast(perfect)}, naive_forecasts(exam, truth))
+        scored(backtest, truth, one).losses
+        for one in ({"x": Forecast(perfect)}, naive_forecasts(backtest, truth))
     )
     assert all(lead.ratio > 1000 for lead in compare(own, naive))
 
@@ -181,10 +182,11 @@ def test_no_forecaster_in_a_backtest_reads_ahead(model, cycle, nonlinear):
     model = model if nonlinear else linear().fit({"x": cycle.observed})
 
     def forecasts(x):
-        exam = exam_of(model, {"x": x})
-        early = exam._replace(origins=exam.origins[exam.origins < 260])
+        backtest = backtest_of(model, {"x": x})
+        early = backtest._replace(origins=backtest.origins[backtest.origins < 260])
         return [
-            one(early, truths(early))["x"][:2] for one in (model_forecasts, naive_forecasts, ridge_forecasts)
+            one(early, scored_targets(early))["x"][:2]
+            for one in (model_forecasts, naive_forecasts, ridge_forecasts)
         ]
 
     np.testing.assert_equal(

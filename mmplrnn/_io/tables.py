@@ -816,7 +816,7 @@ def _merged(names: list[str]) -> list[str]:
 
 # %% ../../nbs/internals/16_tables.ipynb #6d6a6374
 def _joins_header(first: Head, number: int, names: list[str], request: Request) -> bool:
-    """Whether a row below the header's `names` holds units or more names, and not the user's own marks or labels."""
+    """Whether a row below the header's `names` holds units or more names, and not the user's own scores or labels."""
     cells = [str(cell).strip() for cell in first.rows[number]]
     if request.time_columns and set(cells) <= {"-", ""}:
         return True
@@ -983,7 +983,7 @@ def _row_with(wanted: Sequence[Column], first: Head, insist: bool, source: str) 
     return None
 
 
-FEW_ROWS = 5  # which show nothing of a column's habits
+FEW_ROWS = 5  # which show nothing of a column's conventions
 
 
 def _doubt(outline: Outline, source: str) -> list[str]:

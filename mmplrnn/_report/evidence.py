@@ -18,7 +18,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.signal import welch
 from sklearn.base import clone
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 from sklearn.metrics import f1_score
@@ -26,9 +25,9 @@ from sklearn.metrics import f1_score
 from .._advice import either
 from mmplrnn._backtest import (
     INTERVAL,
+    Backtest,
     Errors,
     Estimate,
-    Exam,
     Forecast,
     error_ratio,
     from_others,
@@ -36,12 +35,13 @@ from mmplrnn._backtest import (
     model_forecasts,
     naive_forecasts,
     scored,
+    scored_targets,
     standard_scores,
-    thinned_held,
-    truths,
+    tested_steps,
 )
 from .._data.gathering import Gathered, Rows, as_counted, step_times
 from .._data.trials import Trials
+from .._distances import spectrum
 from .._estimator import MMPLRNN
 from .._inference.prediction import average, decode, posterior_draws, with_memory
 from .._inference.smoother import Beliefs
@@ -67,7 +67,7 @@ Row = dict[str, object]
 
 
 def _forecast_rows(evidence: Evidence) -> Iterator[Row]:
-    own, leads = evidence.scores["model"], evidence.exams[0].leads
+    own, leads = evidence.scores["model"], evidence.backtests[0].leads
     for name, place in product(own.squares, sorted({0, len(leads) - 1})):
         if own.squares[name][place].count():
             errors = {key: one.squares[name][place].mean() for key, one in evidence.scores.items()}
@@ -86,15 +86,15 @@ def _label_baselines(features: np.ndarray, labels: np.ndarray, held: np.ndarray)
         yield np.array([column[test], naive, linear], dtype=int)
 
 
-def _label_rows(exam: Exam, name: str) -> list[Row]:
-    decoders, trials, held = exam.model.decoders, exam.trials, thinned_held(exam)
+def _label_rows(backtest: Backtest, name: str) -> list[Row]:
+    decoders, trials, held = backtest.model.decoders, backtest.trials, tested_steps(backtest)
     others = [one.signal(trials.values[other]) for other, one in decoders.items() if other != name]
-    labels = np.where((held | ~exam.held)[:, None], trials.values[name], np.nan)
+    labels = np.where((held | ~backtest.held)[:, None], trials.values[name], np.nan)
     if np.isnan(labels[held]).all() or all(np.isnan(y[held]).all() for y in others):
         return []
-    features = np.nan_to_num(standard_scores(np.hstack(others), ~exam.held))
+    features = np.nan_to_num(standard_scores(np.hstack(others), ~backtest.held))
     true, naive, linear = np.hstack(list(_label_baselines(features, labels, held)))
-    guess = decoders[name].point(from_others(exam, name))
+    guess = decoders[name].point(from_others(backtest, name))
     guesses = {"model": guess.T[~np.isnan(labels[held].T)], "naive": naive, "linear": linear}
     scores = {key: f1_score(true, one.astype(int), average="weighted") for key, one in guesses.items()}
     return [{"modality": name, "measure": "F1 from the other modalities"} | scores]
@@ -102,10 +102,10 @@ def _label_rows(exam: Exam, name: str) -> list[Row]:
 
 def score_table(evidence: Evidence) -> pd.DataFrame:
     """The scores of the model, the naive guess and a linear baseline, for each modality."""
-    exam = evidence.exams[0]
-    labelled = [name for name, one in exam.model.decoders.items() if one.kind != "numbers"]
+    backtest = evidence.backtests[0]
+    labelled = [name for name, one in backtest.model.decoders.items() if one.kind != "numbers"]
     return pd.DataFrame(
-        [*_forecast_rows(evidence), *(row for name in labelled for row in _label_rows(exam, name))]
+        [*_forecast_rows(evidence), *(row for name in labelled for row in _label_rows(backtest, name))]
     )
 
 # %% ../../nbs/internals/61_evidence.ipynb #1e69819f
@@ -147,26 +147,28 @@ class Contribution(NamedTuple):
     from_others: Estimate | None
 
 
-def _from_others(exam: Exam, name: str) -> Estimate | None:
-    present = exam._replace(origins=np.flatnonzero(thinned_held(exam)), leads=np.zeros(1, int))
-    truth = truths(exam, [name])
-    mean = expected(exam.model.decoders[name], from_others(exam, name))[None, :, truth[name].channels]
+def _from_others(backtest: Backtest, name: str) -> Estimate | None:
+    present = backtest._replace(origins=np.flatnonzero(tested_steps(backtest)), leads=np.zeros(1, int))
+    truth = scored_targets(backtest, [name])
+    mean = expected(backtest.model.decoders[name], from_others(backtest, name))[None, :, truth[name].channels]
     guesses = {name: Forecast(mean)}, naive_forecasts(present, truth)
     own, naive = (scored(present, truth, one).squares[name][0] for one in guesses)
     return error_ratio(own, naive)
 
 
-def contributions(exams: Sequence[Exam]) -> dict[str, Contribution]:
-    """What each modality that varies adds to the others, on the held-out steps of the `exams`."""
-    exams = [one for one in exams if one.trials is exams[0].trials]  # other groups may have other modalities
-    values = exams[0].trials.values
+def contributions(backtests: Sequence[Backtest]) -> dict[str, Contribution]:
+    """What each modality that varies adds to the others, on the held-out steps of the `backtests`."""
+    backtests = [
+        one for one in backtests if one.trials is backtests[0].trials
+    ]  # other groups may have other modalities
+    values = backtests[0].trials.values
     varying = [name for name, y in values.items() if (np.fmax.reduce(y) > np.fmin.reduce(y)).any()]
     if len(names := varying[:MOST_MODALITIES]) < 2:
         return {}
-    truth = truths(exams[0], names)
+    truth = scored_targets(backtests[0], names)
 
     def errors(hidden: str | None) -> Errors:
-        blind = [one._replace(trials=without(one.trials, hidden)) if hidden else one for one in exams]
+        blind = [one._replace(trials=without(one.trials, hidden)) if hidden else one for one in backtests]
         squares = joined([scored(one, truth, model_forecasts(one, truth)) for one in blind]).squares
         return {name: one.mean(0) for name, one in squares.items()}
 
@@ -175,7 +177,7 @@ def contributions(exams: Sequence[Exam]) -> dict[str, Contribution]:
     for hidden in names:
         rest = errors(hidden)
         others = {name: error_ratio(rest[name], whole[name]) for name in names if name != hidden}
-        found[hidden] = Contribution(others, _from_others(exams[0], hidden))
+        found[hidden] = Contribution(others, _from_others(backtests[0], hidden))
     return found
 
 # %% ../../nbs/internals/61_evidence.ipynb #24de8624
@@ -290,7 +292,7 @@ def forecast_table(
     """A row for each step after each trial, and the futures behind them. Without `drives`, the last inputs are held."""
     schema, trials = part.model.schema_, part.trials
     drives = drives or [np.tile(own[-1], (n_steps, 1)) for own in trials.split(trials.inputs)]
-    inputs = trials.habits.input_names or [f"input {k}" for k in range(trials.inputs.shape[1])]
+    inputs = trials.conventions.input_names or [f"input {k}" for k in range(trials.inputs.shape[1])]
     found = list(futures(part.model.result_, schema, trials, drives))
     tables = []
     for place, (drive, means, bands) in enumerate(found):
@@ -363,12 +365,12 @@ def _spectra(series: Mapping[str, np.ndarray]) -> pd.DataFrame:
     data = series[DATA]
     scale = pd.DataFrame(data).std().to_numpy()
     segment = max(min(int(np.clip(len(data) // N_SEGMENTS, *SEGMENT)), len(data) // 2), 2)
-    power = {}
+    whole, power = Trials({}, np.zeros((len(data), 0)), (len(data),)), {}
     for key, y in series.items():
         gappy = pd.DataFrame(np.where(np.isnan(data), np.nan, y) / np.where(scale > 0, scale, np.inf))
         filled = gappy.interpolate(limit_direction="both").fillna(0).to_numpy()
-        frequency, each = welch(filled, nperseg=min(segment, len(y)), nfft=PADDING * segment, axis=0)
-        power[key] = each.mean(1)
+        frequency, each = spectrum(filled, whole, segment, PADDING)
+        power[key] = each.mean(1) / len(y)
     return pd.DataFrame(power, frequency)[frequency >= 1 / segment]
 
 # %% ../../nbs/internals/61_evidence.ipynb #a6524c28

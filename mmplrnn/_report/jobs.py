@@ -211,7 +211,7 @@ def _plan_of(model: MMPLRNN) -> Plan:
         name: cast(Columns, one.columns or one.name or name) for name, one in model.schema_.layouts.items()
     }
     families = {name: "categorical" if one.kind == "labels" else "" for name, one in model.decoders_.items()}
-    return Plan(columns, families, list(model.schema_.habits.input_names or []))
+    return Plan(columns, families, list(model.schema_.conventions.input_names or []))
 
 
 def _plan_for(model: MMPLRNN, path: Path, options: dict[str, object], inputs: Sequence[str]) -> Plan:
@@ -228,7 +228,7 @@ def _plan_for(model: MMPLRNN, path: Path, options: dict[str, object], inputs: Se
         preview.split_by(str(plan.group))
     else:
         plan.group = None
-    if not model.schema_.source and model.schema_.habits.clock:
+    if not model.schema_.source and model.schema_.conventions.clock:
         preview.guess_keys([one for chosen in plan.columns.values() for one in listed(chosen)])
     plan.columns = {
         name: chosen
@@ -332,7 +332,9 @@ def forecast_file(
     table = _future_table(future, plan, n_steps) if isinstance(future, Path) else None
     for part in by_group(model, loaded.trials, loaded.inputs, groups, loaded.names):
         ends = () if table is None else (rows.end for rows in part.trials.rows)
-        drives = [ordered_inputs(table, n_steps, part.trials.habits, "--future-inputs", end) for end in ends]
+        drives = [
+            ordered_inputs(table, n_steps, part.trials.conventions, "--future-inputs", end) for end in ends
+        ]
         tables.append(forecast_table(part, n_steps, drives)[0])
     write_table(pd.concat(tables), target)
     if absent := ", ".join(repr(name) for name in reader.decoders_ if name not in plan.columns):

@@ -87,7 +87,7 @@ def _logarithmic(ax: Axes, which: str) -> None:
 def errors_figure(evidence: Evidence, axis: TimeAxis) -> Figure:
     """Each forecaster's loss over that of the naive guess, against the time ahead, with its 95% interval."""
     losses = {key: pooled(one.losses) for key, one in evidence.scores.items()}
-    ahead = axis.step * evidence.exams[0].leads
+    ahead = axis.step * evidence.backtests[0].leads
     figure = Figure((WIDTH, 2.8))
     ax = figure.subplots()
     for (key, own), colour, mark in zip(losses.items(), [COLOURS[0], GREY, COLOURS[1]], "os^"):
@@ -186,11 +186,11 @@ class Panel(NamedTuple):
 
 
 def _test_panel(part: Part, evidence: Evidence, n_steps: int) -> Panel:
-    exam = evidence.exams[0]
-    trials = exam.trials
-    fit = replace(part.model.result_, model=replace(exam.model, prior=exam.model.initial(trials)))
-    room = np.minimum(trials.remaining[exam.origins], n_steps)
-    origin = int(exam.origins[room.argmax()])
+    backtest = evidence.backtests[0]
+    trials = backtest.trials
+    fit = replace(part.model.result_, model=replace(backtest.model, prior=backtest.model.initial(trials)))
+    room = np.minimum(trials.remaining[backtest.origins], n_steps)
+    origin = int(backtest.origins[room.argmax()])
     drive = trials.inputs[origin + 1 : origin + 1 + room.max()]
     (future,) = futures(fit, part.model.schema_, trials.pasts(np.array([origin]), max(CONTEXT)), [drive])
     number = int(trials.first[: origin + 1].sum()) - 1
@@ -310,7 +310,7 @@ TEMPLATE = """\
   <h3>The evidence on forecasts</h3>
   {{ image(errors_figure(evidence, axis), "the loss of each forecaster") }}
   <table><tr><th>this model's loss over that of</th><th>1 step ahead</th>
-  <th>1 to {{ evidence.exams[0].leads[-1] }} steps ahead</th></tr>
+  <th>1 to {{ evidence.backtests[0].leads[-1] }} steps ahead</th></tr>
   {% for key, baseline in [("naive", "naive guess"), ("linear", "ridge regression")] %}
     <tr><td>{{ baseline }}</td>
     {% for ratio in loss_ratios(evidence, key) %}<td>{{ ratio | interval }}</td>{% endfor %}</tr>
@@ -326,7 +326,7 @@ TEMPLATE = """\
 From here on the page shows the longest, {{ "%r" | format(part.label) }}: {% endif %}
 {{ trials | length }} time steps in {{ trials.lengths | length }} trial(s).
 {% if axis.unit != "steps" %}One step is {{ axis.span(1) }}. {% endif %}
-{% if trials.habits.input_names %}The inputs are {{ trials.habits.input_names | join(", ") }}.{% endif %}</p>
+{% if trials.conventions.input_names %}The inputs are {{ trials.conventions.input_names | join(", ") }}.{% endif %}</p>
 {{ table(modalities) }}
 {% for note in notes %}<p class="note">{{ note }}</p>{% endfor %}
 
@@ -463,7 +463,7 @@ def page(
             colouring=min(
                 runs.values, key=lambda name: (layouts[name].classes is None, layouts[name].n_channels)
             ),
-            contributions=contributions(evidence.exams) if evidence else {},
+            contributions=contributions(evidence.backtests) if evidence else {},
             attractors=analysis.find_attractors(part.model, n_starts=N_STARTS),
             points=analysis.fixed_points(part.model),
             sizes=pd.DataFrame(sizes.items(), columns=["n_latent", "held-out ELBO per step"]),

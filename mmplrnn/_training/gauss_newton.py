@@ -8,7 +8,7 @@ __all__ = ['FIRST_VARIANCE', 'MOST_SETTLING_STEPS', 'SETTLED', 'SETTLING_LENGTHS
            'COOLING', 'FEWEST_EFFECTIVE', 'STEP_SHARES', 'LEAST_DAMPING', 'FIRST_DAMPING', 'MOST_DAMPING', 'RELIEF',
            'SETBACK', 'LAST_WIDTH', 'MOST_HIDDEN', 'ROOM_FOR_TWINS', 'FIRST_WIDTH', 'SHARPENING', 'LINEAR_PRECISION',
            'FEEDBACK_WIDTHS', 'LEAST_SPEED', 'NOISE_MARGIN', 'Steps', 'VectorField', 'filtered_curvature', 'JointFit',
-           'Hinges', 'typical_speed', 'HingeFit']
+           'HiddenUnits', 'typical_speed', 'FieldFit']
 
 # %% ../../nbs/24_gauss_newton.ipynb #0c6f5352
 import copy
@@ -31,7 +31,7 @@ from mmplrnn._inference.smoother import (
 from .._linalg.kernels import add_upper_gram, aligned_zeros, lean_kernel, padded_width, product
 from .._linalg.tridiagonal import Factor
 from .._linalg.unrolling import inverse_root, steps, unrolled
-from .field import Field, feedback, lift_model, random_hinges, regress_field, restate
+from .field import Field, feedback, lift_model, random_planes, regress_field, restate
 from ..decoders._decoder import Decoder
 
 # %% ../../nbs/24_gauss_newton.ipynb #d3c87179
@@ -400,7 +400,7 @@ ROOM_FOR_TWINS = (
 )
 
 
-class Hinges(NamedTuple):
+class HiddenUnits(NamedTuple):
     """The `number` of a field's hidden units, the `width` that their rounding shrinks to, and whether they may feed themselves."""
 
     number: int
@@ -408,7 +408,7 @@ class Hinges(NamedTuple):
     twins: bool
 
     @classmethod
-    def within(cls, size: int, dimension: int) -> "Hinges":
+    def within(cls, size: int, dimension: int) -> "HiddenUnits":
         """The sharp hidden units that fit into a PLRNN of `size` units, beside `dimension` coordinates."""
         spare = size - dimension
         doubled = dimension <= 2 or spare >= ROOM_FOR_TWINS
@@ -432,7 +432,7 @@ def typical_speed(states: np.ndarray, trials: Trials) -> float:
     return float(np.sqrt(np.mean(changes**2)) + LEAST_SPEED)
 
 
-class HingeFit(JointFit[Field]):
+class FieldFit(JointFit[Field]):
     """A fit of a field whose hidden units start at random."""
 
     least_noise = 5e-5  # about what the kinks leave unexplained in a smooth flow
@@ -442,21 +442,21 @@ class HingeFit(JointFit[Field]):
         decoders: dict[str, Decoder],
         trials: Trials,
         states: np.ndarray,
-        hinges: Hinges,
+        hidden: HiddenUnits,
         cooled: bool,
         floor: float,
         rng: np.random.Generator,
     ) -> None:
         super().__init__(decoders, trials, states, cooled, floor)
-        planes = random_hinges(states, hinges.number, rng)
+        planes = random_planes(states, hidden.number, rng)
         self.field, error = regress_field(states, trials.inputs, ~trials.first, planes, FIRST_WIDTH)
-        self.hinges, self.noise = hinges, error + NOISE_MARGIN
+        self.hidden, self.noise = hidden, error + NOISE_MARGIN
         speed = typical_speed(states, trials)
         dimension = states.shape[1]
         drive = LINEAR_PRECISION * (trials.inputs**2).mean(0) + 1e-12
-        row = np.r_[np.ones(hinges.number), np.full(dimension + 1, LINEAR_PRECISION), drive]
+        row = np.r_[np.ones(hidden.number), np.full(dimension + 1, LINEAR_PRECISION), drive]
         self.precision = np.r_[np.tile(row / speed**2, dimension), np.ones(planes.size)]
-        self.stiffness = 0.0 if hinges.twins else (FEEDBACK_WIDTHS / speed) ** 2
+        self.stiffness = 0.0 if hidden.twins else (FEEDBACK_WIDTHS / speed) ** 2
 
     def _penalty(self, field: Field) -> float:
         return super()._penalty(field) + self.stiffness * float((feedback(field)[0] ** 2).sum()) / 2
@@ -467,7 +467,7 @@ class HingeFit(JointFit[Field]):
         return gradient + self.stiffness * own @ slope, hessian + self.stiffness * slope.T @ slope
 
     def _adapt(self, centre: np.ndarray, stretch: np.ndarray) -> None:
-        width = max(self.hinges.width, SHARPENING * self.field.width)
+        width = max(self.hidden.width, SHARPENING * self.field.width)
         self.field = replace(restate(self.field, centre, stretch), width=width)
 
     def lifted(self, size: int) -> tuple[StateSpaceModel, np.ndarray]:

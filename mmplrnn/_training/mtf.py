@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['DEPTHS', 'REACH_SCALES', 'WARM_UP_SHARE', 'REGRESSION_STEPS', 'LEAST_ERROR', 'PREDICTION_WEIGHT', 'WHITENING',
-           'FORCING', 'ENCODER_RATE', 'OUTER_RATE', 'STRAY', 'USUAL_REACH', 'WITHOUT_MODALITY', 'WITH_GAP',
+           'FORCING', 'ENCODER_RATE', 'OUTER_RATE', 'FARTHEST', 'USUAL_REACH', 'WITHOUT_MODALITY', 'WITH_GAP',
            'LOST_CHANNELS', 'LONGEST_GAP', 'AWAKE', 'ENOUGH_STEPS', 'SIZES', 'CLEAR_GAIN', 'PLANE', 'ROOMY', 'PATIENCE',
            'SELECTION_STEPS', 'N_REFINEMENTS', 'MILESTONES', 'NOISE_STEPS', 'NOISE_FACTOR', 'MOST_NOISE_STAGES',
            'N_FIELDS', 'FIELD_UPDATES', 'NARROW', 'NARROW_RATES', 'NOISE_MARGIN', 'MOST_STEPS', 'JOINT_UPDATES',
@@ -35,12 +35,12 @@ from mmplrnn._inference.encoder import (
 )
 from .._inference.prediction import decode
 from .._inference.smoother import StateSpaceModel, smoothed_step
-from .auto import DOUBT, best_final, with_states
+from .auto import COST_ERROR, best_final, with_states
 from .em import WARM_SHARE, EMState, PaperMStep, em, n_units
 from .embedding import TrainingData
 from .field import Field, as_field, as_shallow, lift_model
 from .finalists import clipped, finished
-from .gauss_newton import Hinges, typical_speed
+from .gauss_newton import HiddenUnits, typical_speed
 from .mstep import elbo
 from mmplrnn._training.refinement import (
     affordable,
@@ -67,9 +67,9 @@ from .vi import Descent, Readout, rounds_of, torch_session, weights_of
 from mmplrnn._training.wide import (
     AUTONOMOUS,
     DRIVEN,
-    FEW_HINGES,
+    FEW_HIDDEN,
     LONG,
-    MANY_HINGES,
+    MANY_HIDDEN,
     N_WINDOWS,
     WINDOW,
     ForcedRun,
@@ -156,15 +156,15 @@ REGRESSION_STEPS = 2000  # enough for a start
 
 
 class Autoencoder:
-    """An encoder of `size` coordinates, a field of `n_hinges`, and the decoders, started on the `data`."""
+    """An encoder of `size` coordinates, a field of `n_hidden`, and the decoders, started on the `data`."""
 
     def __init__(
-        self, data: TrainingData, size: int, n_hinges: int, settings: "VI", rng: np.random.Generator
+        self, data: TrainingData, size: int, n_hidden: int, settings: "VI", rng: np.random.Generator
     ) -> None:
         states = data._signals.states(size)
         self.encoder = _warm_encoder(data, states, settings, rng)
         self.speed = typical_speed(states, data.trials)
-        field = first_field(TeacherSignal(data.trials, states, np.ones(size)), n_hinges, rng)
+        field = first_field(TeacherSignal(data.trials, states, np.ones(size)), n_hidden, rng)
         self.outer = nn.Parameter(torch.tensor(field.outer, dtype=torch.float32))
         self.inner = nn.Parameter(torch.tensor(field.inner, dtype=torch.float32))
         some = data.trials.spread(REGRESSION_STEPS)
@@ -264,7 +264,9 @@ class JointTraining:
         return bounds
 
 # %% ../../nbs/internals/35_mtf.ipynb #029157c3
-STRAY = 2  # times the largest state of the segments; a run that goes further teaches nothing about the data
+FARTHEST = (
+    2  # times the largest state of the segments; a run that goes further teaches nothing about the data
+)
 USUAL_REACH = 3  # standard deviations, in case these segments happen to be quiet
 
 
@@ -272,7 +274,7 @@ def dream(fit: FitResult, segments: Segments, rng: np.random.Generator) -> FitRe
     """Simulated data and states for the steps of the `segments`, one segment after the other."""
     dynamics, trials = fit.model.dynamics, fit.trials
     states = fit.states[segments.steps]
-    limit = STRAY * max(np.abs(states).max(), USUAL_REACH)
+    limit = FARTHEST * max(np.abs(states).max(), USUAL_REACH)
     for run, steps, inside in zip(states, segments.steps, segments.inside):
         noise = colour(dynamics.Sigma, rng.standard_normal(run[inside].shape))
         start = fit.states[rng.integers(len(trials))]
@@ -380,7 +382,7 @@ class _ShortRun(Trainer):
 
     def fit(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> FitResult:
         settings = self.settings
-        parts = Autoencoder(data, self.n_latent, _n_hinges(settings), settings, rng)
+        parts = Autoencoder(data, self.n_latent, _n_hidden(settings), settings, rng)
         JointTraining(parts, data.trials, settings.n_iter, settings).train(settings.n_iter, rng)
         fit = clipped(_estimate(parts, data.trials))
         return replace(fit, model=_likeliest_noise(fit))
@@ -408,7 +410,7 @@ class _Sizes(Selection):
     def __init__(self, data: TrainingData) -> None:
         data = data._take(data.trials.spread(SELECTION_STEPS, n_windows=4))
         super().__init__(data, partial(_held_out_error, data))
-        self.margin = CLEAR_GAIN + DOUBT / np.sqrt(len(data.trials) / N_FOLDS / data.horizon)
+        self.margin = CLEAR_GAIN + COST_ERROR / np.sqrt(len(data.trials) / N_FOLDS / data.horizon)
 
     def ranked(self) -> list[Candidate]:
         best = self.candidates[:1]
@@ -433,8 +435,8 @@ def _choose_dimension(data: TrainingData, settings: "VI", rng: np.random.Generat
     )
 
 
-def _n_hinges(settings: "VI") -> int:
-    return FEW_HINGES if settings.n_hidden is None else settings.n_hidden
+def _n_hidden(settings: "VI") -> int:
+    return FEW_HIDDEN if settings.n_hidden is None else settings.n_hidden
 
 # %% ../../nbs/internals/35_mtf.ipynb #2202bb21
 NOISE_STEPS = 2000  # enough to tell a factor of two
@@ -470,16 +472,16 @@ def _first_fields(
     signal: TeacherSignal, joint: Field, settings: "VI", rng: np.random.Generator
 ) -> list[Field]:
     if settings._papers_form:
-        n_hinges = Hinges.within(settings.n_latent or 0, signal.states.shape[1]).number
-        return [first_field(signal, n_hinges, rng) for _ in range(N_FIELDS)]
-    widest = MANY_HINGES if settings.n_hidden is None and len(signal.trials) >= LONG else len(joint.inner)
+        n_hidden = HiddenUnits.within(settings.n_latent or 0, signal.states.shape[1]).number
+        return [first_field(signal, n_hidden, rng) for _ in range(N_FIELDS)]
+    widest = MANY_HIDDEN if settings.n_hidden is None and len(signal.trials) >= LONG else len(joint.inner)
     counts = [widest] + [min(NARROW, widest)] * (N_FIELDS - 2)
-    return [joint] + [first_field(signal, n_hinges, rng) for n_hinges in counts]
+    return [joint] + [first_field(signal, n_hidden, rng) for n_hidden in counts]
 
 
-def _padded(field: Field, n_hinges: int) -> Field:
-    """The same map, with silent copies of its hidden units to make up `n_hinges`."""
-    n_extra = max(n_hinges - len(field.inner), 0)
+def _padded(field: Field, n_hidden: int) -> Field:
+    """The same map, with silent copies of its hidden units to make up `n_hidden`."""
+    n_extra = max(n_hidden - len(field.inner), 0)
     extra = np.resize(field.inner, (n_extra, field.inner.shape[1]))
     return Field(np.pad(field.outer, ((0, 0), (n_extra, 0))), np.r_[extra, field.inner], width=0)
 
@@ -496,7 +498,9 @@ def _student(
     narrow = settings._papers_form or len(field.inner) <= NARROW
     schedule = DRIVEN if joint.trials.inputs.size else AUTONOMOUS
     schedule = schedule._replace(n_updates=n_updates, rates=NARROW_RATES if narrow else schedule.rates)
-    self_feeding = not settings._papers_form or Hinges.within(settings.n_latent or 0, len(field.outer)).twins
+    self_feeding = (
+        not settings._papers_form or HiddenUnits.within(settings.n_latent or 0, len(field.outer)).twins
+    )
     field = train(field, *signal.windows(), schedule, rng, self_feeding)
     dynamics = as_shallow(_padded(field, settings.n_hidden or 0)).replace(Sigma=joint.model.dynamics.Sigma)
     fit = assemble(dynamics, joint.model.decoders, joint.trials, joint.states)
@@ -576,7 +580,7 @@ def mtf(settings: "VI", data: TrainingData, rng: np.random.Generator, init: FitR
     with torch_session():
         table = _choose_dimension(data, settings, rng)
         dimension = next(row["dimension"] for row in table if row["chosen"])
-        parts = Autoencoder(data, dimension, _n_hinges(settings), settings, rng)
+        parts = Autoencoder(data, dimension, _n_hidden(settings), settings, rng)
         history = _trained_jointly(parts, trials, settings, rng)
         student = _best_student(data, parts, settings, FIELD_UPDATES * settings.n_iter, rng)
         model = student.model

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['NOISE_LEVELS', 'PERSISTENCES', 'PLANE', 'SPACE', 'MOST_COORDINATES', 'MOST_MOVES', 'SIGNIFICANT', 'SIZE_QUANTILE',
-           'CAUTION', 'ALIKE', 'COMMON', 'MOST_LINKED', 'CLEANING_STEPS', 'FEWEST_CLEANING_STEPS', 'CLEANING_HINGES',
+           'CAUTION', 'ALIKE', 'COMMON', 'MOST_LINKED', 'CLEANING_STEPS', 'FEWEST_CLEANING_STEPS', 'CLEANING_UNITS',
            'CLEAR_GAIN', 'N_TRAIT_ROUNDS', 'UNREAD', 'FLAT', 'N_ITERATIONS', 'RIDGE', 'TRAIT_PRECISION',
            'OWN_NOISE_FLOOR', 'N_NOISE_ITERATIONS', 'NOTABLE', 'VIEW_NOISE', 'N_LENDERS', 'N_PLACEMENTS', 'BLUR',
            'N_RUNS', 'RUN_LAGS', 'N_TRIAL_ITERATIONS', 'deconvolved', 'signal_decoder', 'without_lags',
@@ -38,7 +38,7 @@ from mmplrnn._training.embedding import (
     smooth,
     standardised,
 )
-from .gauss_newton import Hinges
+from .gauss_newton import HiddenUnits
 from .linear import tempered_floor
 from mmplrnn._training.matching import (
     MOST_BENT,
@@ -282,7 +282,7 @@ def needs_surrogate(groups: Sequence[TrainingData], n_traits: int) -> bool:
 MOST_LINKED = 100  # channels of a group; the cost grows with those of all groups together
 CLEANING_STEPS = 4000  # of all groups together
 FEWEST_CLEANING_STEPS = 200  # of each
-CLEANING_HINGES = Hinges(20, width=0.3, twins=True)  # rounded, since only the states matter
+CLEANING_UNITS = HiddenUnits(20, width=0.3, twins=True)  # rounded, since only the states matter
 
 
 class Common(NamedTuple):
@@ -341,7 +341,7 @@ def cleaned(
     centre = trials.inputs.mean(0)
     scale = trials.inputs.std(0) + 1e-300
     trials = replace(trials, inputs=(trials.inputs - centre) / scale)
-    estimate = gauss_newton_fit(decoders, trials, start, CLEANING_HINGES, False, rng)
+    estimate = gauss_newton_fit(decoders, trials, start, CLEANING_UNITS, False, rng)
     found = np.split(estimate.states, np.cumsum([len(some) for some in steps])[:-1])
     for number, (part, own_traits) in enumerate(zip(parts, traits)):
         if len(found[number]) < len(part):

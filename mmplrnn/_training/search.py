@@ -21,7 +21,7 @@ import numpy as np
 from .._inference.smoother import Prior, StateSpaceModel, block_length, infer_states
 from .em import WARM_SHARE, EMState, PaperMStep, em, n_units, plain_em, random_model
 from .embedding import TrainingData, principal_components
-from .gauss_newton import DECODER_RIDGE, HingeFit, Hinges
+from .gauss_newton import DECODER_RIDGE, FieldFit, HiddenUnits
 from .linear import NOISE_FLOOR, LinearPLRNN
 from .mstep import elbo
 from .scores import drift_error, run_free
@@ -98,20 +98,20 @@ class GaussNewton(Trainer):
     def __str__(self) -> str:
         return f"Gauss–Newton, {'cooled' if self.cooled else 'free'} noise"
 
-    def begin(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> HingeFit:
+    def begin(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> FieldFit:
         if init is None:
             states = data._signals.states(self.dimension, DELAY_SPANS[self.cooled])
         elif init.coordinates is None:
             states = principal_components(init.states, self.dimension)[0]
         else:
             states = init.coordinates
-        hinges = Hinges.within(self.n_latent, states.shape[1])
-        begun = HingeFit(data.decoders, data.trials, states, hinges, self.cooled, self.noise_floor, rng)
+        hidden = HiddenUnits.within(self.n_latent, states.shape[1])
+        begun = FieldFit(data.decoders, data.trials, states, hidden, self.cooled, self.noise_floor, rng)
         for _ in range(min(FIRST_LOOK, self.n_steps)):
             begun.improve()
         return begun
 
-    def finish(self, begun: HingeFit) -> FitResult:
+    def finish(self, begun: FieldFit) -> FitResult:
         begun.converge(self.n_steps)
         model, states = begun.lifted(self.n_latent)
         return FitResult(model, states, evidence=begun.evidence, coordinates=begun.states, trainer=self)
@@ -125,7 +125,7 @@ class _Begun(Trainer):
     """The rest of a `trainer`'s work."""
 
     trainer: GaussNewton
-    begun: HingeFit
+    begun: FieldFit
 
     def fit(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> FitResult:
         return self.trainer.finish(self.begun)

@@ -20,6 +20,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar, cast
 import joblib
 import numpy as np
 
+from .._advice import either
 from .._data.trials import Trials, check_count, suggest
 from .._inference.smoother import StateSpaceModel
 from .._linalg.kernels import keep_memory_at_hand, single_threaded
@@ -260,10 +261,13 @@ def supervised(task: Callable[[], FitResult], n_jobs: int, verbose: bool) -> Fit
     except BREAKDOWNS as error:
         if run.latest is None:
             raise RuntimeError(
-                "Every start broke down numerically. Look for extreme values in the data, or try method='em'."
+                "Every start broke down numerically. Look for extreme values in the data, or try "
+                + either("method='em'.", "--method em.")
             ) from error
         if _WHOLE_FITS.get():
-            raise RuntimeError(f"The fit broke down ({error}). Try another random_state.") from error
+            raise RuntimeError(
+                f"The fit broke down ({error}). " + either("Try another random_state.", "Try another --seed.")
+            ) from error
         ended["broke_down"] = True
     finally:
         _RUN.reset(token)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['REACH', 'TILE', 'MOST_SUMS', 'N_WINDOWS', 'N_DRAWN', 'WARM_UP', 'MOMENTUM', 'MEMORY', 'KNEE', 'JITTER',
            'JITTER_SPREAD', 'FIRST_ERROR', 'WINDOW', 'MOST_LAGS', 'MOST_CHANNELS', 'AUTONOMOUS', 'DRIVEN', 'N_UPDATES',
-           'FIRST_SHARE', 'FEW_HINGES', 'MANY_HINGES', 'LONG', 'N_MEMBERS', 'N_AVERAGED', 'N_BRANCHES', 'BRANCH_SHARE',
+           'FIRST_SHARE', 'FEW_HIDDEN', 'MANY_HIDDEN', 'LONG', 'N_MEMBERS', 'N_AVERAGED', 'N_BRANCHES', 'BRANCH_SHARE',
            'BRANCH_FORCING', 'N_REFINEMENTS', 'FURTHER_RATE', 'FURTHER_FORCINGS', 'ForcedRun', 'Teacher', 'Schedule',
            'train', 'TeacherSignal', 'delay_signal', 'first_field', 'Wide', 'trained_further']
 
@@ -34,7 +34,7 @@ from mmplrnn._training.refinement import (
     with_residual_noise,
 )
 from .trainer import FitResult
-from ..dynamics._shallow import ShallowPLRNN, align, unfenced
+from ..dynamics._shallow import ShallowPLRNN, align, without_clipping
 
 # %% ../../nbs/27_teacher_forcing.ipynb #8531bc62
 REACH = 30  # standard deviations; a run that strays further is held there
@@ -54,7 +54,7 @@ def _weighted_sum(weights: np.ndarray, values: np.ndarray, t: int, size: int) ->
 @in_lanes(4)
 def _forward(
     features: np.ndarray,
-    hinges: np.ndarray,
+    hidden: np.ndarray,
     targets: np.ndarray,
     errors: np.ndarray,
     pushes: np.ndarray,
@@ -67,8 +67,8 @@ def _forward(
         state = features[t][:size]
         for k in steps(planes):
             levels = [plane[:-1] @ state + plane[-1] for plane in planes[k]]
-            hinges[k, t] = [if_above(level, 0, level, 0) for level in levels]
-        bent = _weighted_sum(pushes, hinges, t, size)
+            hidden[k, t] = [if_above(level, 0, level, 0) for level in levels]
+        bent = _weighted_sum(pushes, hidden, t, size)
         now = features[t]
         predicted = now[:size] + linear[0] @ now + bent
         errors[t] = error = predicted - targets[t]
@@ -78,7 +78,7 @@ def _forward(
 # %% ../../nbs/27_teacher_forcing.ipynb #b5a2a3d9
 @in_lanes(4)
 def _backward(
-    hinges: np.ndarray,
+    hidden: np.ndarray,
     passed: np.ndarray,
     slopes: np.ndarray,
     adjoints: np.ndarray,
@@ -91,11 +91,11 @@ def _backward(
     for t in steps(slopes, backwards=True):
         adjoints[t] = adjoint = slopes[t] + adjoints[-1]  # the last row holds what later steps pass on
         for k in steps(planes):
-            tile = zip(hinges[k, t], pushes[k])
-            passed[k, t] = [if_above(hinge, 0, push @ adjoint, 0) for hinge, push in tile]
-        through_hinges = _weighted_sum(planes, passed, t, size)
+            tile = zip(hidden[k, t], pushes[k])
+            passed[k, t] = [if_above(unit, 0, push @ adjoint, 0) for unit, push in tile]
+        through_hidden = _weighted_sum(planes, passed, t, size)
         adjoint = adjoints[t]
-        slopes[t] = in_forced = adjoint + linear[0].T[:size] @ adjoint + through_hinges
+        slopes[t] = in_forced = adjoint + linear[0].T[:size] @ adjoint + through_hidden
         adjoints[-1] = (1 - forcing[0]) * in_forced
 
 
@@ -138,13 +138,13 @@ class _Products:
 class ForcedRun:
     """B windows of L steps. Fill in the `targets` (L, D, B) and `inputs` (L, K, B), then go forward and backward."""
 
-    def __init__(self, n_steps: int, size: int, n_inputs: int, n_hinges: int) -> None:
-        n_tiles = max(math.ceil(n_hinges / TILE), 1)
+    def __init__(self, n_steps: int, size: int, n_inputs: int, n_hidden: int) -> None:
+        n_tiles = max(math.ceil(n_hidden / TILE), 1)
         n_features = size + 1 + n_inputs
         pushes = _zeros(n_tiles, TILE, size)
         planes = _zeros(n_tiles, TILE, size + 1)
-        self._pushes = pushes.reshape(-1, size)[:n_hinges]  # those that fill up the last tile stay silent
-        self._planes = planes.reshape(-1, size + 1)[:n_hinges]
+        self._pushes = pushes.reshape(-1, size)[:n_hidden]  # those that fill up the last tile stay silent
+        self._planes = planes.reshape(-1, size + 1)[:n_hidden]
         self._linear = _zeros(1, size, n_features)
         self._forcing = _zeros(1)
         field = pushes, planes, self._linear, self._forcing
@@ -153,12 +153,12 @@ class ForcedRun:
         features[:, size] = 1
         self._start, self.inputs = features[0, :size], features[:-1, size + 1 :]
         self.targets, self.errors = _zeros(2, n_steps, size, N_LANES)
-        hinges, passed = _zeros(2, n_tiles, n_steps, TILE, N_LANES)
+        hidden, passed = _zeros(2, n_tiles, n_steps, TILE, N_LANES)
         self._adjoints = adjoints = _zeros(n_steps + 1, size, N_LANES)
 
-        self._forward = _forward.bound(features, hinges, self.targets, self.errors, *field)
-        self._backward = _backward.bound(hinges, passed, self.errors, adjoints, *field)
-        self._in_pushes = _Products(hinges, adjoints[:-1], size)
+        self._forward = _forward.bound(features, hidden, self.targets, self.errors, *field)
+        self._backward = _backward.bound(hidden, passed, self.errors, adjoints, *field)
+        self._in_pushes = _Products(hidden, adjoints[:-1], size)
         self._in_planes = _Products(passed, features[:-1], size + 1)
         self._in_linear = _Products(adjoints[None], features[:-1], n_features)
 
@@ -178,9 +178,9 @@ class ForcedRun:
         """
         self._adjoints[-1] = 0
         self._backward()
-        n_hinges = len(self._planes)
-        in_outer = np.concatenate([self._in_pushes()[:n_hinges].T, self._in_linear()], axis=1)
-        return np.concatenate([in_outer.ravel(), self._in_planes()[:n_hinges].ravel()])
+        n_hidden = len(self._planes)
+        in_outer = np.concatenate([self._in_pushes()[:n_hidden].T, self._in_linear()], axis=1)
+        return np.concatenate([in_outer.ravel(), self._in_planes()[:n_hidden].ravel()])
 
 # %% ../../nbs/27_teacher_forcing.ipynb #8e387b8b
 @lean_kernel()
@@ -359,16 +359,16 @@ def delay_signal(data: TrainingData, size: int, span: int) -> TeacherSignal:
     return TeacherSignal(data.trials, *principal_components(past, size), n_skipped=span - 1)
 
 
-def first_field(signal: TeacherSignal, n_hinges: int, rng: np.random.Generator) -> Field:
+def first_field(signal: TeacherSignal, n_hidden: int, rng: np.random.Generator) -> Field:
     """The best linear map, and silent hidden units whose planes pass through random states."""
     states = signal.states
     now = np.flatnonzero(signal.trials.position > signal.n_skipped)
     linear = regress_map(states[now - 1], signal.trials.inputs[now], states[now])
     size = states.shape[1]
-    normals = rng.standard_normal((n_hinges, size))
+    normals = rng.standard_normal((n_hidden, size))
     normals /= np.linalg.norm(normals, axis=1, keepdims=True)
-    thresholds = -(normals * rng.choice(states, n_hinges)).sum(1)
-    outer = np.c_[np.zeros((size, n_hinges)), linear.A - np.eye(size), linear.h, linear.F]
+    thresholds = -(normals * rng.choice(states, n_hidden)).sum(1)
+    outer = np.c_[np.zeros((size, n_hidden)), linear.A - np.eye(size), linear.h, linear.F]
     return Field(outer, np.c_[normals, thresholds], width=0)
 
 # %% ../../nbs/27_teacher_forcing.ipynb #ecb0c231
@@ -377,8 +377,8 @@ AUTONOMOUS = Schedule(0, forcing=(0.3, 0.05), rates=(0.015, 0.01))
 DRIVEN = Schedule(0, forcing=(0.1, 0.01), rates=(0.003, 0.003))
 N_UPDATES = 30_000  # in the final round
 FIRST_SHARE = 8  # a quick fit makes one in so many of the updates
-FEW_HINGES = 64
-MANY_HINGES = 256
+FEW_HIDDEN = 64
+MANY_HIDDEN = 256
 LONG = 8000  # steps, from which large fields beat an average of smaller ones
 N_MEMBERS = 5
 N_AVERAGED = 3
@@ -389,14 +389,14 @@ N_REFINEMENTS = 5
 
 
 def _trained(
-    signal: TeacherSignal, n_hinges: int, n_updates: int, n_branches: int, rng: np.random.Generator
+    signal: TeacherSignal, n_hidden: int, n_updates: int, n_branches: int, rng: np.random.Generator
 ) -> list[ShallowPLRNN]:
     """A field trained from scratch, and branches that go on from it under more or less forcing."""
     schedule = DRIVEN if signal.trials.inputs.size else AUTONOMOUS
     per_branch = n_updates // BRANCH_SHARE
     schedule = schedule._replace(n_updates=max(n_updates - n_branches * per_branch, 1))
     teacher, origins = signal.windows()
-    fields = [train(first_field(signal, n_hinges, rng), teacher, origins, schedule, rng)]
+    fields = [train(first_field(signal, n_hidden, rng), teacher, origins, schedule, rng)]
     for forcing in np.linspace(*BRANCH_FORCING, n_branches):
         branch = Schedule(per_branch, (forcing, forcing), schedule.rates)
         fields.append(train(fields[0], teacher, origins, branch, rng))
@@ -418,48 +418,48 @@ class Wide(ShallowTrainer):
         return f"teacher forcing on {source}"
 
     def _on_delays(
-        self, data: TrainingData, n_hinges: int, n_updates: int, n_branches: int, rng: np.random.Generator
+        self, data: TrainingData, n_hidden: int, n_updates: int, n_branches: int, rng: np.random.Generator
     ) -> list[FitResult]:
         signal = delay_signal(data, self.n_latent, self.span)
         trials, states = signal.trials, signal.states
         decoders = regress_decoders(data.decoders, trials, states)
-        maps = _trained(signal, n_hinges, n_updates, n_branches, rng)
+        maps = _trained(signal, n_hidden, n_updates, n_branches, rng)
         maps = [with_residual_noise(dynamics, trials, states, signal.n_skipped) for dynamics in maps]
         missing = np.minimum(np.maximum(signal.n_skipped - trials.position, 0), trials.remaining)
         states = states[np.arange(len(states)) + missing]  # a run must not start from a made-up past
         return [assemble(dynamics, decoders, trials, states) for dynamics in maps]
 
     def _on_states(
-        self, fit: FitResult, n_hinges: int, n_updates: int, rng: np.random.Generator
+        self, fit: FitResult, n_hidden: int, n_updates: int, rng: np.random.Generator
     ) -> list[FitResult]:
         """Train toward the `fit`'s states, infer better ones with the result, and train again."""
         trials, states = fit.trials, fit.states
         for _ in range(2):
             signal = TeacherSignal(trials, *principal_components(states, self.n_latent))
-            (dynamics,) = _trained(signal, n_hinges, n_updates // 2, 0, rng)
+            (dynamics,) = _trained(signal, n_hidden, n_updates // 2, 0, rng)
             dynamics = align(dynamics, signal.states, states).replace(Sigma=fit.model.dynamics.Sigma)
             fit = refine(assemble(dynamics, fit.model.decoders, trials, states), N_REFINEMENTS)
             states = fit.states if len(fit.trials) == len(trials) else states
         return [fit]
 
     def fit(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> FitResult:
-        n_hinges, n_updates = self.n_hidden or FEW_HINGES, self.n_updates // FIRST_SHARE
+        n_hidden, n_updates = self.n_hidden or FEW_HIDDEN, self.n_updates // FIRST_SHARE
         if self.teacher:
-            return self._on_states(self.teacher.fit(data, rng), n_hinges, n_updates, rng)[0]
+            return self._on_states(self.teacher.fit(data, rng), n_hidden, n_updates, rng)[0]
         return refine(
-            self._on_delays(data, n_hinges, n_updates, 0, rng)[0], N_REFINEMENTS, ("weights", "offset")
+            self._on_delays(data, n_hidden, n_updates, 0, rng)[0], N_REFINEMENTS, ("weights", "offset")
         )
 
     def final_tasks(self, data: TrainingData, init: FitResult, rng: np.random.Generator) -> list[Task]:
         long = len(data.trials) >= LONG
-        n_hinges = self.n_hidden or (MANY_HINGES if long else FEW_HINGES)
+        n_hidden = self.n_hidden or (MANY_HIDDEN if long else FEW_HIDDEN)
         seeds = rng.spawn(self.n_averaged(data) if long else N_MEMBERS)
         n_updates = self.n_updates // len(seeds)
         if self.teacher:
             whole = FitResult(init.model, smoothed_states(init.model, data.trials), data.trials)
-            return [partial(self._on_states, whole, n_hinges, n_updates, seed) for seed in seeds]
+            return [partial(self._on_states, whole, n_hidden, n_updates, seed) for seed in seeds]
         return [
-            partial(self._on_delays, data, n_hinges, n_updates, N_BRANCHES * (long and not data.driven), seed)
+            partial(self._on_delays, data, n_hidden, n_updates, N_BRANCHES * (long and not data.driven), seed)
             for seed in seeds
         ]
 
@@ -483,7 +483,7 @@ def trained_further(first: FitResult, n_updates: int, rng: np.random.Generator) 
 
     def variant(forcing: tuple[float, float], seed: np.random.Generator) -> list[FitResult]:
         schedule = usual._replace(n_updates=max(n_updates, 1), forcing=forcing, rates=rates)
-        field = train(as_field(unfenced(dynamics)), *signal.windows(), schedule, seed)
+        field = train(as_field(without_clipping(dynamics)), *signal.windows(), schedule, seed)
         further = as_shallow(field).replace(Sigma=dynamics.Sigma)
         return [assemble(further, first.model.decoders, trials, first.states)]
 

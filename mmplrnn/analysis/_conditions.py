@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from .._data.gathering import Habits, ordered_inputs
+from .._data.gathering import Conventions, ordered_inputs
 from .._estimator import MMPLRNN
 from ..dynamics._interface import Dynamics, as_dynamics
 
@@ -24,16 +24,16 @@ Step = float | Literal["data"]
 Analysed = Dynamics | MMPLRNN  # a fitted model stands for its dynamics
 
 
-def _habits(model: object) -> Habits:
+def _habits(model: object) -> Conventions:
     """The names of the inputs, and the clock. Bare dynamics have neither."""
     n_inputs = as_dynamics(model).n_inputs
-    return model.schema_.habits if isinstance(model, MMPLRNN) else Habits(n_inputs)
+    return model.schema_.conventions if isinstance(model, MMPLRNN) else Conventions(n_inputs)
 
 
 def input_names(model: object) -> list[str]:
     """Those of a fitted model's inputs, and then its traits. Inputs that have none are numbered."""
-    habits, n_inputs = _habits(model), as_dynamics(model).n_inputs
-    names = habits.input_names or [f"input {k}" for k in range(habits.n_inputs or 0)]
+    conventions, n_inputs = _habits(model), as_dynamics(model).n_inputs
+    names = conventions.input_names or [f"input {k}" for k in range(conventions.n_inputs or 0)]
     return [*names, *(f"trait {k}" for k in range(n_inputs - len(names)))]
 
 
@@ -51,7 +51,7 @@ def constant_inputs(model: object, inputs: Constant) -> np.ndarray:
         return np.zeros(0)
     else:
         row = np.array(inputs, ndmin=2)
-    return ordered_inputs(row, 1, Habits(len(names), names), "`inputs`")[0]
+    return ordered_inputs(row, 1, Conventions(len(names), names), "`inputs`")[0]
 
 
 def named_inputs(model: object, inputs: Constant) -> dict[str, float]:
