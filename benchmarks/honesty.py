@@ -88,7 +88,7 @@ def verdict(case: str, n_latent: int | str, seed: int) -> Row:
     model = MMPLRNN({"x": "gaussian"}, n_latent, random_state=seed, verbose=False)
     answers = model.fit({"x": x}).verdict_["answer"]
     return {str(use): answer == "yes" for use, answer in answers.items()} | {
-        "hinges": model.dynamics_.n_hidden > 0
+        "nonlinear": model.dynamics_.n_hidden > 0
     }
 
 

@@ -287,7 +287,7 @@ class MMPLRNN(BaseEstimator):
             they may have different channels. Other methods then take `group`.
         hold_out : bool, default False
             Whether a method that holds no data out is run a second time, without the last fifth, so that its
-            verdict rests on steps that it has not seen.
+            verdict rests on steps that it has not seen. `result_.backtest` then keeps the verdict's forecasts.
 
         Returns
         -------
@@ -317,7 +317,7 @@ class MMPLRNN(BaseEstimator):
         schema, given, trainer = self._checked(data, inputs, groups, trainer, earlier)
         result = self._trained(trainer, given, earlier, hold_out)
         result = diagnose(result, schema, given)
-        return self._keep(result, schema)
+        return self._keep(result if hold_out else replace(result, backtest=None), schema)
 
     def _trainer(self, grouped: bool) -> tuple[Trainer, FitResult | None]:
         """The trainer that was asked for, and any earlier result to go on from."""
@@ -358,7 +358,7 @@ class MMPLRNN(BaseEstimator):
             return train(trainer, given, rng, earlier, self.n_traits, hold_out, self.n_jobs, self.verbose)
 
     def _keep(self, result: FitResult, schema: Schema) -> "MMPLRNN":
-        self.result_, self.schema_ = result, schema
+        self.result_, self.schema_ = result, schema.with_decoders(result)
         stops = {"interrupted": "was interrupted", "broke_down": "broke down"}
         _warn(
             [
@@ -405,7 +405,7 @@ class MMPLRNN(BaseEstimator):
         with single_threaded():
             member = join(Study.of(self.result_), new, generator(self.random_state))
         result = replace(self.result_, groups={**self.result_.groups, label: member})
-        self.result_, self.schema_ = at_given_rows(result, schema, {label: new}), schema
+        self.result_, self.schema_ = at_given_rows(result, schema, {label: new}), schema.with_decoders(result)
         return self
 
     def for_group(self, group: Label | None) -> "MMPLRNN":

@@ -126,6 +126,13 @@ class Schema:
                 f"give group={first!r}, or use model.for_group({first!r})."
             )
 
+    def with_decoders(self, fit: FitResult) -> "Schema":
+        """The same, with the fitted decoders as its families."""
+        groups = {
+            label: replace(one, families=fit.groups[label].decoders) for label, one in self.groups.items()
+        }
+        return replace(self, families=fit.model.decoders, groups=groups)
+
     def of_group(self, label: Label) -> "Schema":
         own = self.groups[label]
         return replace(self, families=own.families, layouts=own.layouts, ranges=own.ranges, groups={})

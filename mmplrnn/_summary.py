@@ -78,7 +78,7 @@ def explain_choice(candidates: pd.DataFrame, pooled: bool = False) -> list[str]:
     ]
     kind = "nonlinear" if chosen["kind"] == "linear" else "linear"
     place = f"best forecaster of the {len(others)} {kind} models" if len(others) > 1 else f"only {kind} model"
-    lines.append(f"  That was the {place} that was tried.")
+    lines.append(f"  That was the {place} that we tried.")
     if pooled and chosen["kind"] != "linear":
         lines.append(
             "Pooling groups favours nonlinear models, so that is no evidence of nonlinear dynamics. "

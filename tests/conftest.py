@@ -35,11 +35,15 @@ def numeric_gradient(function, point, step=1e-5):
     return np.array([(function(point + nudge) - function(point - nudge)) / (2 * step) for nudge in nudges])
 
 
-@pytest.fixture
-def short_selection(monkeypatch):
+def shorten_selection(patch):
     """Every kind of trainer, but in one size and on one fold, for tests that are not about the choice."""
     for name, value in {"SMALL_SIZES": (2,), "LARGEST_SMALL": 2, "WIDE_SIZES": (4,), "MOST_FOLDS": 1}.items():
-        monkeypatch.setattr(f"mmplrnn._training.auto.{name}", value)
+        patch.setattr(f"mmplrnn._training.auto.{name}", value)
+
+
+@pytest.fixture
+def short_selection(monkeypatch):
+    shorten_selection(monkeypatch)
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import ROOT, SHORT_EM
+from conftest import ROOT, SHORT_EM, shorten_selection
 from scipy.signal import lfilter
 from sklearn.base import clone
 
@@ -35,8 +35,10 @@ def data(cycle, side):
 
 @pytest.fixture(scope="module")
 def chosen(data):
-    whole = replace(BRIEF, selection="whole")  # or a simple law may end the selection early
-    return MMPLRNN({"x": "gaussian", "side": "categorical"}, "auto", whole, verbose=False).fit(data)
+    whole = replace(BRIEF, selection="whole")  # or a polynomial may end the selection early
+    with pytest.MonkeyPatch.context() as patch:
+        shorten_selection(patch)
+        return MMPLRNN({"x": "gaussian", "side": "categorical"}, "auto", whole, verbose=False).fit(data)
 
 
 def test_a_cycle_gets_hidden_units_and_its_period(chosen, cycle):

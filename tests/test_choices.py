@@ -84,10 +84,10 @@ def test_driven_members_are_averaged_evenly_and_others_in_random_shares():
 
 
 def test_inputs_may_push_the_states_further_before_the_clipping():
-    def fence_at(dynamics):
+    def clipped_at(dynamics):
         return -finalists.clipped(estimate(dynamics)).model.dynamics.b.min()
 
-    assert (fence_at(NONLINEAR), fence_at(NONLINEAR.replace(F=np.ones((1, 1))))) == pytest.approx(
+    assert (clipped_at(NONLINEAR), clipped_at(NONLINEAR.replace(F=np.ones((1, 1))))) == pytest.approx(
         (1.5, 3), 0.01
     )
 

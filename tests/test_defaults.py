@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 import pytest
-from conftest import QUICK, ROOT
+from conftest import QUICK, ROOT, shorten_selection
 from scipy.linalg import block_diag, expm
 
 from mmplrnn import MMPLRNN, PLRNN, ShallowPLRNN, analysis, load, systems
@@ -38,13 +38,7 @@ def test_a_method_that_is_named_runs_whatever_the_size(cycle, method):
 def clean_cycle():
     x = systems.van_der_pol().reference[:800]
     with pytest.MonkeyPatch.context() as patch:
-        for name, value in {
-            "SMALL_SIZES": (2,),
-            "LARGEST_SMALL": 2,
-            "WIDE_SIZES": (4,),
-            "MOST_FOLDS": 1,
-        }.items():
-            patch.setattr(auto, name, value)
+        shorten_selection(patch)
         return fit(np.random.default_rng(0).normal(x, 0.015))
 
 
@@ -172,11 +166,11 @@ def test_a_brief_event_in_a_flat_series_fits(name, method, short_selection):
     assert np.abs(fit(x, method=method).forecast({"x": x}, 5)["x"] - x[-1]).max() < 0.1
 
 
-def test_a_refit_that_fails_its_test_is_undone(cycle, short_selection, monkeypatch):
+def test_a_refit_that_fails_its_test_is_undone(cycle, monkeypatch):
     def ruined(members, *_):
         return [one._with_dynamics(one.model.dynamics.replace(A=-one.model.dynamics.A)) for one in members]
 
     monkeypatch.setattr(auto, "model_averages", ruined)
-    model = fit(cycle.observed)
+    model = fit(cycle.observed, n_latent=2, n_hidden=12)
     ahead = model.forecast({"x": cycle.observed[:250]}, 30)["x"]
     assert np.mean((ahead - cycle.clean[250:280]) ** 2) < 0.1 and "its fit to four fifths" in model.summary()

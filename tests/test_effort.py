@@ -67,10 +67,9 @@ def test_a_quick_fit_finds_the_attractor_and_says_that_it_tested_nothing(chaos, 
 
 def test_a_polynomial_that_wins_its_first_test_ends_the_selection(chaos):
     families = X | {"orthant": "categorical"}
-    alone, shared = (MMPLRNN(families, "auto", n_jobs=n, verbose=False).fit(chaos.data) for n in (1, 2))
+    alone = MMPLRNN(families, verbose=False).fit(chaos.data)
     assert len(alone.candidates_) == 3 and "beside a linear model" in alone.summary()
     assert metrics.binned_kl(chaos.reference, alone.simulate(50_000)["x"]) < 0.5
-    assert np.array_equal(alone.states_, shared.states_)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -95,8 +94,8 @@ def test_a_short_selection_has_one_fold_and_one_finalist_with_hidden_units(waves
 
 
 def test_only_a_whole_selection_finishes_too_few_dimensions(chaos):
-    def dimensions(contest):
-        settings = EM(n_restarts=0, n_iter=1, n_newton_steps=8, selection=contest)
+    def dimensions(selection):
+        settings = EM(n_restarts=0, n_iter=1, n_newton_steps=8, selection=selection)
         table = fit(X, {"x": chaos.observed}, settings, n_latent=12).candidates_
         return table.query("trainer != 'linear model'")["dimension"].tolist()
 

@@ -320,3 +320,10 @@ def test_format_version_1_still_opens(method):
         "right",
     ]
     assert len(model.history_) and "PLRNN(4 units" in model.summary()
+
+
+@pytest.mark.parametrize("options", [{"n_latent": 2, "n_hidden": 0}, {"n_latent": 6, "method": QUICK["em"]}])
+def test_a_fitted_model_holds_no_training_data(cycle, options):
+    model = MMPLRNN({"x": "gaussian"}, verbose=False, **options).fit({"x": cycle.observed})
+    assert cycle.observed[100].tobytes() in pickle.dumps(cycle.observed.copy(order="C"))
+    assert cycle.observed[100, 0].tobytes() not in pickle.dumps(model)

@@ -1,12 +1,15 @@
 """Small fresh runs of the parameterised notebooks, and an installed wheel."""
 
+import io
 import os
 import re
 import shutil
 import subprocess
 import sys
 import zipfile
+from contextlib import redirect_stdout
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import papermill
@@ -18,16 +21,30 @@ from mmplrnn import load
 from mmplrnn.datasets import example_file
 
 
-def run(name, folder, /, **parameters):
-    """Execute a notebook in `folder`, and return what it printed."""
+def run_in_kernel(name, folder, /, **parameters):
+    """Execute a notebook in `folder` as a user would, and return what it printed."""
     done = papermill.execute_notebook(
         ROOT / "nbs" / f"{name}.ipynb", folder / "run.ipynb", parameters, progress_bar=False, cwd=folder
     )
     return "".join(output.get("text", "") for cell in done.cells for output in cell.get("outputs", []))
 
 
+def run(name, folder, /, **parameters):
+    """The same in this process, which saves starting a kernel. papermill still puts the parameters in."""
+    path = ROOT / "nbs" / f"{name}.ipynb"
+    prepared = papermill.execute_notebook(path, folder / "run.ipynb", parameters, prepare_only=True)
+    names, printed = {"__name__": "notebook", "display": print}, io.StringIO()
+    with pytest.MonkeyPatch.context() as patch, redirect_stdout(printed), plt.rc_context():
+        patch.chdir(folder)
+        for cell in prepared.cells:
+            if cell.cell_type == "code":
+                exec(cell.source, names)
+    plt.close("all")
+    return printed.getvalue()
+
+
 def test_lorenz_takes_its_parameters_as_typed_and_finds_the_attractor(tmp_path):
-    printed = run("80_lorenz", tmp_path, n_steps=900, n_latent=14, labels="false", output=2024)
+    printed = run_in_kernel("80_lorenz", tmp_path, n_steps=900, n_latent=14, labels="false", output=2024)
     model = load(tmp_path / "2024/lorenz.npz")
     assert model.states_.shape == (900, 14) and list(model.modalities) == ["x"]
     assert float(re.search(r"D_KL = (\S+)", printed)[1]) < 2
@@ -42,7 +59,7 @@ def test_names_that_yaml_turned_into_other_things(tmp_path):
         columns: {light: 470, gas: NO}
         levels: {answer: [no, maybe, yes]}
     """
-    run("81_fit_your_data", tmp_path, file=7, n_latent=2, **yaml.safe_load(typed))
+    run_in_kernel("81_fit_your_data", tmp_path, file=7, n_latent=2, **yaml.safe_load(typed))
     assert list(load(tmp_path / "out/report/model.npz").classes_["answer"]) == ["no", "maybe", "yes"]
     assert list(pd.read_csv(tmp_path / "out/report/predictions.csv"))[2:] == [
         "470",
@@ -83,7 +100,7 @@ def test_a_public_recording(tmp_path, authors):
 
 
 def test_a_file_without_families_is_refused(tmp_path):
-    with pytest.raises(papermill.PapermillExecutionError, match="Give each modality a family"):
+    with pytest.raises(ValueError, match="Give each modality a family"):
         run("81_fit_your_data", tmp_path, file=str(example_file()))
 
 

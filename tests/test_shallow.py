@@ -130,15 +130,15 @@ def test_a_clipping_changes_nothing_near_the_data_and_bounds_every_run(seed, siz
     rng = np.random.default_rng(seed)
     wild, states = random_shallow(rng, size, n_hidden, gain=2), rng.normal(size=(50, size))
     wild = model_average([wild, wild.replace(b=wild.b + 1)], np.array([0.5, 0.5]))  # pairs share a direction
-    fenced = with_clipping(wild, states, margin=0.25)
-    assert np.allclose(fenced.step(states), wild.step(states))
+    clipped = with_clipping(wild, states, margin=0.25)
+    assert np.allclose(clipped.step(states), wild.step(states))
     directions = rng.normal(size=(20, size))
-    assert np.allclose(fenced.step(1e8 * directions), fenced.step(1e6 * directions), atol=1e-3)
-    assert np.abs(fenced.simulate(2000, 1e6 * directions[0], noise=True, random_state=0)[1:]).max() < 1e4
+    assert np.allclose(clipped.step(1e8 * directions), clipped.step(1e6 * directions), atol=1e-3)
+    assert np.abs(clipped.simulate(2000, 1e6 * directions[0], noise=True, random_state=0)[1:]).max() < 1e4
 
 
 @given(seeds, sizes, counts)
-def test_blending_and_aligning(seed, size, n_hidden):
+def test_averaging_and_aligning(seed, size, n_hidden):
     rng = np.random.default_rng(seed)
     one, other = random_shallow(rng, size, n_hidden), random_shallow(rng, size, 3)
     states, inputs = rng.normal(size=(30, size)), rng.normal(size=(30, 2))

@@ -247,7 +247,7 @@ BY_QUANTILE = (
     0.4  # of a threshold's place; the rest is even spacing, so that rare excursions get hidden units too
 )
 POOL_FACTOR = 40  # random directions for each one that is kept, so that the kept ones spread evenly
-RANGE_QUANTILES = (0.001, 0.999)  # the range of the points, without its strays
+RANGE_QUANTILES = (0.001, 0.999)  # the range of the points, without its outliers
 STAGGER = (0.25, 0.75)  # of the spacing; no two directions have their hidden units at the same quantiles
 
 

@@ -79,7 +79,7 @@ class FitResult(Generic[Form]):
     diagnostics : dict
         As in `MMPLRNN.diagnostics_`.
     backtest : object or None
-        The forecasts behind the verdict. They hold training data, and are not saved.
+        The forecasts behind the verdict, after a fit with `hold_out`. They hold training data, and are not saved.
 
     Examples
     --------
