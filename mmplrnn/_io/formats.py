@@ -98,7 +98,7 @@ def _lookup(node: object, parts: list[str], source: str) -> list[np.ndarray]:
 
 # %% ../../nbs/internals/17_formats.ipynb #6bd9e2ec
 def with_gaps(array: np.ndarray, missing: Collection[object] | None, where: str) -> np.ndarray:
-    """An `array` of real numbers, times or text, with NaN or None for the `missing` scores."""
+    """An `array` of real numbers, times or text, with NaN or None for the `missing` marks."""
     absent = absent_marks(missing, NO_LABEL)
     if array.dtype.kind == "c":
         raise ValueError(

@@ -642,7 +642,7 @@ def read(
     labels : list, default ()
         Columns that hold labels though they look like numbers.
     missing : list, optional
-        The scores of a gap, such as -999. They replace the usual ones.
+        The marks of a gap, such as -999. They replace the usual ones.
     decimal, encoding : str, optional
         Of a text table. By default they are guessed.
     sheet : str, optional

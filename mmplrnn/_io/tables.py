@@ -816,7 +816,7 @@ def _merged(names: list[str]) -> list[str]:
 
 # %% ../../nbs/internals/16_tables.ipynb #6d6a6374
 def _joins_header(first: Head, number: int, names: list[str], request: Request) -> bool:
-    """Whether a row below the header's `names` holds units or more names, and not the user's own scores or labels."""
+    """Whether a row below the header's `names` holds units or more names, and not the user's own marks or labels."""
     cells = [str(cell).strip() for cell in first.rows[number]]
     if request.time_columns and set(cells) <= {"-", ""}:
         return True
