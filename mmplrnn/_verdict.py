@@ -140,7 +140,7 @@ def compare_runs(model: StateSpaceModel, starts: np.ndarray, data: TrainingData)
         spectrum=hellinger(spectrum(*whole, short), spectrum(*noisy, short)) if noisy else 1.0,
         halves_spectrum=hellinger(*(spectrum(*half, short) for half in halves)),
         spread=_spread(noisy[0], comparison.n_repeats) if noisy else np.inf,
-        halves_spread=float(max(sizes) / min(sizes)),
+        halves_spread=float(np.divide(max(sizes), min(sizes))),  # infinite if one half is flat
         period=_period(*whole, long) if steady else None,
         noisy=_period(*noisy, long) if noisy else None,
         quiet=_period(*quiet, long) if quiet else None,

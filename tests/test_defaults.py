@@ -174,3 +174,8 @@ def test_a_refit_that_fails_its_test_is_undone(cycle, monkeypatch):
     model = fit(cycle.observed, n_latent=2, n_hidden=12)
     ahead = model.forecast({"x": cycle.observed[:250]}, 30)["x"]
     assert np.mean((ahead - cycle.clean[250:280]) ** 2) < 0.1 and "its fit to four fifths" in model.summary()
+
+
+def test_a_recording_with_one_exactly_flat_half_gets_its_verdict():
+    model = fit(np.eye(200)[70], n_latent=1, n_hidden=0)
+    assert np.isfinite(model.verdict_["figure"]["simulating"])
