@@ -46,6 +46,7 @@ class StateSpaceModel(Generic[Form]):
     """Everything that generates data. With `linear`, φ is the identity.
 
     A `tether` adds that share of the prior's precision to the curvature at every step, which bounds the variances.
+    Any `draws` are other dynamics for the same states that suit the data as well. Forecasts run on those.
     """
 
     dynamics: Form
@@ -53,6 +54,7 @@ class StateSpaceModel(Generic[Form]):
     prior: Prior | None = None
     linear: bool = False
     tether: float = 0.0
+    draws: tuple[Form, ...] = ()
 
     def initial(self, trials: Trials) -> Prior:
         """The prior of the first states, with a mean for each trial."""

@@ -45,9 +45,12 @@ def smooth(columns: np.ndarray, trials: Trials, width: float, leave_out: bool = 
     return sums(np.where(seen, columns, 0)) / (sums(seen) + LEAST_WEIGHT)
 
 
-def standardised(decoder: Decoder, y: np.ndarray) -> np.ndarray:
-    """The columns of `decoder.signal` that vary, centred and scaled. The classes of a label share one scale."""
-    columns = decoder.signal(y)
+def standardised(decoder: Decoder, y: np.ndarray, linked: bool = False) -> np.ndarray:
+    """The columns of `decoder.signal` that vary, centred and scaled. The classes of a label share one scale.
+
+    If `linked`, they are on the scale of the decoder's predictors.
+    """
+    columns = decoder._linked(y) if linked else decoder.signal(y)
     columns = columns - observed_mean(columns)
     spread = np.sqrt(observed_mean(columns**2))
     varies = np.fmax.reduce(columns) > np.fmin.reduce(columns)

@@ -49,13 +49,20 @@ def affordable(trials: Trials, size: int) -> np.ndarray:
 
 # %% ../../nbs/internals/31_refinement.ipynb #440ff2dd
 def regress_decoders(
-    decoders: dict[str, Decoder], trials: Trials, states: np.ndarray, importance: np.ndarray | None = None
+    decoders: dict[str, Decoder],
+    trials: Trials,
+    states: np.ndarray,
+    cov: np.ndarray | float = 0,
+    importance: np.ndarray | None = None,
 ) -> dict[str, Decoder]:
-    """Copies of the `decoders`, fitted to `states` (T, D). States of low `importance` (D,) are shrunk more."""
+    """Copies of the `decoders`, fitted to `states` (T, D) with this `cov` (D, D).
+
+    States of low `importance` (D,) are shrunk more.
+    """
     size = states.shape[1]
     steps = affordable(trials, size)
     part = trials.take(steps)
-    certain = np.zeros((len(steps), size, size))
+    spread = np.zeros((len(steps), size, size)) + cov
     decoders = copy.deepcopy(decoders)
     for name, decoder in decoders.items():
         linear = type(decoder).rectified  # no link function, so least squares needs no shrinking
@@ -63,7 +70,7 @@ def regress_decoders(
         decoder.rectified = False
         decoder.weights = np.zeros((len(decoder.offset), size))
         for _ in range(N_LINEAR_STEPS if linear else N_NEWTON_STEPS):
-            decoder._learn(part, name, states[steps] * scale, certain, DECODER_RIDGE, floor=LEAST_NOISE)
+            decoder._learn(part, name, states[steps] * scale, spread, DECODER_RIDGE, floor=LEAST_NOISE)
         decoder.weights = decoder.weights * scale
     return decoders
 
@@ -123,7 +130,7 @@ def fit_decoders(
             f"not {states.shape} and {dynamics.n_inputs}."
         )
     return assemble(
-        dynamics, regress_decoders(data.decoders, data.trials, states, importance), data.trials, states
+        dynamics, regress_decoders(data.decoders, data.trials, states, 0, importance), data.trials, states
     )
 
 # %% ../../nbs/internals/31_refinement.ipynb #6930c158

@@ -685,6 +685,9 @@ class Poisson(Decoder):
     def signal(self, y: np.ndarray) -> np.ndarray:
         return np.sqrt(y + ANSCOMBE)
 
+    def _linked(self, y: np.ndarray) -> np.ndarray:
+        return np.log(y + 1 / 2)  # the shift that leaves the least bias
+
     def log_prob(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return y * np.minimum(eta, LARGEST_LOG_RATE) - _rate(eta) - _log_gamma(y, np.ones(1))
 

@@ -159,6 +159,10 @@ class Decoder:
         """The filter through which it sees the states, unless it sees them at once."""
         return None
 
+    def _linked(self, y: np.ndarray) -> np.ndarray:
+        """Like `signal`, but as nearly linear in the predictors as can be."""
+        return self.signal(y)
+
     def log_prob(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         """log p(y | eta), entry by entry.
 
