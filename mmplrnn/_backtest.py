@@ -13,7 +13,6 @@ __all__ = ['MOST_LEADS', 'MOST_CHANNELS', 'STEPS_PER_ORIGIN', 'LEVELS', 'Errors'
 # %% ../nbs/internals/40_backtest.ipynb #684b1164
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -23,19 +22,19 @@ from sklearn.model_selection import KFold
 from sklearn.utils import gen_batches
 
 from ._data.trials import Trials, observed_mean
-from ._inference.prediction import CEILING, cholesky_root, decode
-from ._inference.smoother import StateSpaceModel, infer_states
+from ._inference.filtering import smoothed_beliefs
+from ._inference.prediction import cholesky_root, decode
+from ._inference.smoother import StateSpaceModel
 from ._training.embedding import leading, principal_axes
 from mmplrnn._training.scores import (
     WORST_ERROR,
+    beliefs_at,
     channel_mean,
     decoded_mean,
     expected,
-    filtered_at,
     observed_variance,
     runs_from,
     settled,
-    smoothed_at,
     spread_origins,
     targets,
     varying,
@@ -153,10 +152,7 @@ def joined(parts: Sequence[Scores]) -> Scores:
 INTERVAL = (0.05, 0.95)
 N_DRAWS = 100  # five fall beyond each end of the interval
 MOST_ENTRIES = 250_000  # of draws of all channels, that are held at once
-CONTEXT = (
-    80,
-    40,
-)  # steps that a forecast has seen, without and with hidden units; linear models remember longer
+CONTEXT = 40  # steps that the smoother has seen before a forecast
 
 
 def _inside(draws: np.ndarray, came: np.ndarray, rng: np.random.Generator) -> np.ndarray:
@@ -189,21 +185,12 @@ def _at_lead(
     return Forecast(mean, quantiles, _inside(draws, truth.values[steps], rng))
 
 
-def _present_states(backtest: Backtest) -> Sequence[np.ndarray]:
-    """The mean and covariance at each origin. For a linear model, one pass of the filter gives them all."""
-    model, trials, _, origins, _ = backtest
-    if model.dynamics.n_hidden:
-        return smoothed_at(partial(infer_states, model), trials, origins, CONTEXT[1])
-    seen = np.unique(np.maximum(origins[:, None] - np.arange(CONTEXT[0]), 0))
-    return [np.array(part) for part in zip(*filtered_at(model, trials, origins, seen))]
-
-
 def model_forecasts(backtest: Backtest, truth: Mapping[str, Target]) -> dict[str, Forecast]:
     model, trials, _, origins, leads = backtest
     rng = np.random.default_rng(0)
-    mean, cov = _present_states(backtest)
+    mean, cov, volatility = beliefs_at(model, trials, origins, CONTEXT)
     starts = mean + np.einsum("oij,doj->doi", cholesky_root(cov), rng.standard_normal((N_DRAWS, *mean.shape)))
-    runs = runs_from(model.dynamics, starts, trials.inputs, origins, leads, rng.standard_normal, CEILING)
+    runs = runs_from(model, starts, trials.inputs, origins, leads, rng.standard_normal, volatility)
     rows: dict[str, list[Forecast]] = {name: [] for name in truth}
     for lead, states in zip(leads, runs):
         for name, one in truth.items():
@@ -325,7 +312,7 @@ def gap_errors(backtest: Backtest, n_steps: int) -> np.ndarray:
     for name in truth:
         hidden = (rng.random((len(steps), values[name].shape[1])) < HIDDEN_SHARE).repeat(GAP, 0)[: len(steps)]
         values[name] = np.where(hidden, np.nan, values[name])
-    beliefs = infer_states(backtest.model, replace(part, values=values))
+    beliefs = smoothed_beliefs(backtest.model, replace(part, values=values))
     errors = []
     for name, one in truth.items():
         decoder, came = backtest.model.decoders[name], one.values[steps]
@@ -347,7 +334,7 @@ def tested_steps(backtest: Backtest) -> np.ndarray:
 
 def from_others(backtest: Backtest, name: str) -> np.ndarray:
     """The mean of one modality's decoder at those steps, given the others."""
-    beliefs = infer_states(
+    beliefs = smoothed_beliefs(
         backtest.model, without(backtest.trials.take(np.flatnonzero(tested_steps(backtest))), name)
     )
     return decoded_mean(backtest.model.decoders[name], beliefs)

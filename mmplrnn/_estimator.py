@@ -74,7 +74,15 @@ from .decoders import Bernoulli, Decoder
 from .dynamics._interface import Dynamics
 from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
-from .settings import VI, choose_trainer, has_papers_form, offset_notes, sized_for
+from mmplrnn.settings import (
+    VI,
+    Period,
+    choose_trainer,
+    has_papers_form,
+    offset_notes,
+    sized_for,
+    with_seasons,
+)
 
 # %% ../nbs/internals/47_estimator.ipynb #e3bb56a0
 AFRESH = "Set warm_start=False to fit afresh."
@@ -210,6 +218,9 @@ class MMPLRNN(BaseEstimator):
     effort : "quick", "normal" or "thorough", default "normal"
         Scales the method's counts of work, by a fifth or by three. "quick" also drops candidates sooner, and
         "thorough" drops none. No effort counts seconds, so a result does not depend on the machine's speed.
+    seasons : float, str or list of them, optional
+        Periods that you know of, in steps, or as durations such as "7D" if the data have dates. The automatic
+        fit tries these, and those of the calendar, and looks for others in the data.
 
     Attributes
     ----------
@@ -259,11 +270,12 @@ class MMPLRNN(BaseEstimator):
         warm_start: bool = False,
         n_traits: int = 0,
         effort: str = "normal",
+        seasons: Period | Sequence[Period] | None = None,
     ) -> None:
         self.modalities, self.n_latent, self.method = modalities, n_latent, method
         self.random_state, self.n_jobs, self.verbose = random_state, n_jobs, verbose
         self.n_hidden, self.output = n_hidden, output
-        self.warm_start, self.n_traits, self.effort = warm_start, n_traits, effort
+        self.warm_start, self.n_traits, self.effort, self.seasons = warm_start, n_traits, effort, seasons
 
     def fit(
         self,
@@ -342,6 +354,7 @@ class MMPLRNN(BaseEstimator):
                 f"{error} A warm start needs the channels, labels and inputs of the last fit. {AFRESH}"
             ) from error
         first, *others = given.values()
+        trainer = with_seasons(trainer, self.seasons, schema.conventions.clock)
         trainer = sized_for(trainer, [first, *others], self.n_traits, earlier)
         _warn(notes_on(given) + offset_notes(trainer, {} if others else first.decoders))
         return schema, given, trainer
@@ -473,7 +486,9 @@ class MMPLRNN(BaseEstimator):
 
     @dynamics_.setter
     def dynamics_(self, dynamics: PLRNN | ShallowPLRNN) -> None:
-        self.result_ = self._fitted.result_._with_dynamics(dynamics)
+        self.result_ = replace(
+            self._fitted.result_, model=replace(self.result_.model, dynamics=dynamics, draws=())
+        )
 
     @property
     def decoders_(self) -> dict[str, Decoder]:
@@ -487,8 +502,11 @@ class MMPLRNN(BaseEstimator):
 
     @property
     def restarts_(self) -> list[Dynamics]:
-        """A few other fits to the same data, each in its own coordinates, by which `analysis.classify` judges an exponent."""
-        return list(self._fitted.result_.restarts)
+        """A few other fits to the same data, by which `analysis.classify` judges an exponent.
+
+        Those of an automatic fit share its states, and its forecasts run on them.
+        """
+        return list(self._fitted.result_.restarts or self.result_.model.draws)
 
     @property
     def typical_inputs_(self) -> np.ndarray:

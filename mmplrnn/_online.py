@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from ._data.gathering import Values, ordered_inputs
 from ._data.trials import Layout, check_count
 from ._inference.filtering import Filter, Reading
-from ._inference.prediction import average, posterior_draws, with_memory
+from ._inference.prediction import Belief, average, posterior_draws, with_memory
 from ._inference.smoother import StateSpaceModel
 from ._outliers import APART
 from ._posterior import Posterior, future_runs, without_memory
@@ -190,10 +190,10 @@ class Online:
             self._filter.mean.copy(), self._filter.cov.copy(), self._fitted.dynamics.n_latent
         )
 
-    def _present(self) -> tuple[np.ndarray, np.ndarray]:
+    def _present(self) -> Belief:
         if not self.n_steps:
             raise ValueError("No step has arrived yet. Call update first.")
-        return self._filter.mean, self._filter.cov
+        return self._filter.belief
 
     def predict(self) -> dict[str, np.ndarray]:
         """Every modality at the present step.
@@ -208,7 +208,7 @@ class Online:
         ValueError
             If no step has arrived yet.
         """
-        mean, cov = self._present()
+        mean, cov, _ = self._present()
         draws = np.vstack(list(posterior_draws(mean[None], cov[None])))
         means = {
             name: one.mean(0, keepdims=True) for name, one in average(self._model.decoders, [draws]).items()

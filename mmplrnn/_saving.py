@@ -27,9 +27,10 @@ from ._io.files import Arrays, TooLarge, atomic_file
 from ._outliers import value_ranges
 from ._schema import Schema
 from ._summary import summary_text
-from ._training.auto import N_LINEAR_ITER, Auto
+from ._training.auto import Auto
 from ._training.em import PaperEM
-from ._training.linear import RIDGES, Autoregression, LinearEM, LinearPLRNN, LinearWithLabels, Subspace
+from ._training.linear import LinearPLRNN
+from ._training.nested import Linear, Nested
 from ._training.pooling import group_result
 from ._training.running import typical_inputs
 from ._training.search import EM, GaussNewton
@@ -42,7 +43,7 @@ from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
 from .settings import VI, PaperVI
 
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 
 # %% ../nbs/internals/46_saving.ipynb #41219af3
 _RECORDS: dict[str, type] = {
@@ -57,10 +58,8 @@ _RECORDS: dict[str, type] = {
     "vi-paper": PaperVI,
     "gauss-newton": GaussNewton,
     "linear-plrnn": LinearPLRNN,
-    "subspace": Subspace,
-    "linear-em": LinearEM,
-    "linear-with-labels": LinearWithLabels,
-    "autoregression": Autoregression,
+    "linear": Linear,
+    "nested": Nested,
     "small": Small,
     "polynomial": Polynomial,
     "wide": Wide,
@@ -74,6 +73,12 @@ _RENAMED = {
     "n_blends": "n_variants",
     "n_sketch_steps": "n_newton_steps",
 }  # in version 9
+_RETIRED = {
+    "subspace": "subspace of {n_lags} lags",
+    "linear-em": "EM from smoothed data",
+    "linear-with-labels": "linear, with states for the labels",
+    "autoregression": "averaged autoregression",
+}  # trainers of version 9, whose rows among the candidates keep their words
 Node = dict | str | int | float | None  # of the JSON header
 
 
@@ -118,6 +123,8 @@ def _unpack(node: Node, arrays: Arrays) -> object:
         return tuple(_unpack(item, arrays) for item in node["tuple"])
     name = node["object"]
     state = cast(dict, _unpack(node["state"], arrays))
+    if name in _RETIRED:
+        return _RETIRED[name].format(**state) + ", then EM" * bool(name == "subspace" and state["n_iter"])
     if name in _RECORDS:
         return _RECORDS[name](**{_RENAMED.get(key, key): part for key, part in state.items()})
     kinds = {
@@ -193,6 +200,7 @@ def content_of(parameters: dict, fit: FitResult, schema: Schema) -> dict[str, ob
         "parameters": parameters | ({} if seeded else {"random_state": None}),
         "settings": fit.trainer,
         "dynamics": fit.model.dynamics,
+        "draws": list(fit.model.draws),
         "decoders": fit.model.decoders,
         "prior": tuple(fit.model.prior or ()),
         "states": fit.states,
@@ -211,7 +219,7 @@ def content_of(parameters: dict, fit: FitResult, schema: Schema) -> dict[str, ob
     }
 
 # %% ../nbs/internals/46_saving.ipynb #19ea2cc1
-def _old_trainer(row: dict, content: dict) -> Trainer | None:
+def _old_trainer(row: dict, content: dict) -> Trainer | str:
     """That of a `row` of the candidates, before version 9."""
     size, n_units = int(row["dimension"]), content["dynamics"].n_latent
     search = getattr(content["settings"], "search", content["settings"])
@@ -220,16 +228,13 @@ def _old_trainer(row: dict, content: dict) -> Trainer | None:
     if row["start"] in ("free", "cooled"):
         return GaussNewton(n_units, size, row["start"] == "cooled", search.n_newton_steps, search.noise_floor)
     lags = next((int(word) for word in row["recipe"].split() if word.isdigit()), 1)
-    ridge, n_hidden = row.get("ridge", RIDGES[1]), content["parameters"].get("n_hidden")
+    n_hidden = content["parameters"].get("n_hidden")
+    if row["start"] == "linear":
+        return row["recipe"].replace("damped", "linear")
     return {
-        f"subspace of {lags} lags": Subspace(size, lags, ridge),
-        f"subspace of {lags} lags, then EM": Subspace(size, lags, ridge, N_LINEAR_ITER),
-        "averaged autoregression": Autoregression(),
-        "EM from smoothed data": LinearEM(size),
-        "damped, with states for the labels": LinearWithLabels(size),
         "Gauss–Newton": Small(size, n_hidden=n_hidden),
         "polynomial": Polynomial(size),
-        "teacher forcing on inferred states": Wide(size, teacher=LinearEM(size), n_hidden=n_hidden),
+        "teacher forcing on inferred states": Wide(size, teacher=Linear(size), n_hidden=n_hidden),
     }.get(row["recipe"], Wide(size, lags, n_hidden=n_hidden))
 
 
@@ -251,7 +256,14 @@ def _migrated(content: dict, version: int) -> dict:
         content["ranges"] = value_ranges(content["decoders"], drawn)
     if version < 3 and isinstance(content["settings"], Auto) and content["history"]["elbo"]:
         found.setdefault("elbo", content["history"]["elbo"][-1])
-    content = {"input_names": None, "clock": None, "source": None, "groups": [], "restarts": []} | content
+    content = {
+        "input_names": None,
+        "clock": None,
+        "source": None,
+        "groups": [],
+        "restarts": [],
+        "draws": [],
+    } | content
     if version < 8:  # the inputs are those that best explain each step of the training states
         n_inputs = dynamics.n_inputs - max((len(one["traits"]) for _, one in content["groups"]), default=0)
         pushes = states[1:] - dynamics.step(states[:-1]) if n_inputs else np.zeros((1, dynamics.n_latent))
@@ -288,6 +300,7 @@ def _agrees(fit: FitResult, schema: Schema) -> bool:
         all(part.shape == shape and np.isfinite(part).all() for part, shape in expected)
         and fit.states.shape[1:] == (size,)
         and isinstance(fit.trainer, Trainer)
+        and all(one.F.shape == model.dynamics.F.shape for one in model.draws)
         and list(model.decoders) == list(schema.layouts)
         and all(part.shape == (2, schema.layouts[name].n_columns) for name, part in schema.ranges.items())
         and (conventions.input_names is None or len(conventions.input_names) == conventions.n_inputs)
@@ -303,7 +316,9 @@ def restored(content: dict, version: int) -> tuple[dict, FitResult, Schema]:
     content = _migrated(content, version) if version < FORMAT_VERSION else content
     states, groups = content["states"], dict(content["groups"])
     fit = FitResult(
-        StateSpaceModel(content["dynamics"], content["decoders"], Prior(*content["prior"])),
+        StateSpaceModel(
+            content["dynamics"], content["decoders"], Prior(*content["prior"]), draws=tuple(content["draws"])
+        ),
         states,
         trainer=content["settings"],
         history=pd.DataFrame(content["history"]).to_dict("records"),

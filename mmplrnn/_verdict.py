@@ -7,8 +7,8 @@ __all__ = ['PADDING', 'MOST_COLUMNS', 'PEAK', 'FEWEST_TURNS', 'SAME_PERIOD', 'N_
            'HORIZON_SCALES', 'HORIZONS', 'GAP_STEPS', 'N_UNSEEN_FOLDS', 'MOST_GROUPS', 'YES', 'NO', 'UNKNOWN',
            'FORECASTING', 'INTERVALS', 'GAPS', 'SIMULATING', 'DYNAMICS', 'USES', 'SURE', 'SOME_GAIN', 'CLEAR_GAIN',
            'BEHIND', 'ONE_SIDED', 'NEGLIGIBLE', 'LEAST_COVERAGE', 'FEWEST_CASES', 'SPECTRAL_SLACK', 'SPREADS',
-           'PERIOD_SLACK', 'POOR_MISMATCH', 'FEWEST_SCALES', 'Answer', 'Diagnostics', 'main_period', 'RunsCompared',
-           'compare_runs', 'Group', 'Evidence', 'judge', 'objections']
+           'PERIOD_SLACK', 'POOR_MISMATCH', 'FEWEST_SCALES', 'WIDENINGS', 'Answer', 'Diagnostics', 'main_period',
+           'RunsCompared', 'compare_runs', 'Group', 'Evidence', 'calibrated', 'judge', 'objections']
 
 # %% ../nbs/internals/41_verdict.ipynb #7951d229
 from collections.abc import Callable, Mapping, Sequence
@@ -17,8 +17,10 @@ from functools import partial
 from typing import NamedTuple, TypedDict, cast
 
 import numpy as np
+from scipy import stats
 
 from mmplrnn._backtest import (
+    INTERVAL,
     Backtest,
     Scores,
     compare,
@@ -164,7 +166,7 @@ class Group(NamedTuple):
 
 
 def _group(shared: StateSpaceModel, member: Member, trials: Trials) -> Group:
-    model = StateSpaceModel(shared.dynamics._held_at(member.traits), member.decoders, shared.prior)
+    model = replace(shared.mapped(lambda one: one._held_at(member.traits)), decoders=member.decoders)
     firsts = member.states[trials.first] if len(member.states) == len(trials) else member.states[:1]
     return Group(with_memory(model), trials, np.vstack([remembered(model, one[None]) for one in firsts]))
 
@@ -201,6 +203,10 @@ def _worse(versions: Sequence[Scores]) -> Scores:
     return erring._replace(covered=narrow.covered)
 
 
+def _horizon(time_scale: int) -> int:
+    return int(np.clip(HORIZON_SCALES * time_scale, *HORIZONS))
+
+
 def _seen_folds(group: Group) -> list[Fold]:
     """Folds whose held-out steps the baselines do not see, though the model has."""
     part = TrainingData(group.model.decoders, group.trials)._sample(SUMMARY_STEPS)
@@ -215,8 +221,7 @@ def _gather_evidence(
         versions = [folds, [one._replace(model=groups[0].model) for one in folds]]
     else:
         versions = [[fold for one in groups for fold in _seen_folds(one)]]
-    horizon = int(np.clip(HORIZON_SCALES * time_scale, *HORIZONS))
-    sets = [make_backtests(one, horizon, n_origins) for one in versions]
+    sets = [make_backtests(one, _horizon(time_scale), n_origins) for one in versions]
     if not (backtests := sets[0]):
         return None
     scores = {
@@ -371,6 +376,36 @@ def _dynamics(
         )
     return answer(True, True, words=words)
 
+# %% ../nbs/internals/41_verdict.ipynb #c0cd66ce
+WIDENINGS = (
+    0.7,
+    3,
+)  # the least and the most, in standard deviations; beyond, the errors are not those of noise
+
+
+def calibrated(fit: FitResult, time_scale: int) -> FitResult:
+    """The `fit`, with the noise of all draws scaled to the errors in its folds."""
+    if not (
+        fit.model.draws
+        and fit.folds
+        and (backtests := make_backtests(fit.folds, _horizon(time_scale), N_ORIGINS[1] // 2))
+    ):
+        return fit
+    if not (covered := _scores(backtests, model_forecasts).covered) or not pooled(covered).count():
+        return fit
+    factor = np.clip(
+        stats.norm.ppf(INTERVAL[1]) / stats.norm.ppf((1 + pooled(covered).mean()) / 2), *WIDENINGS
+    )
+
+    factor = factor if fit.model.dynamics.n_hidden else max(factor, 1)
+
+    def widened(model: StateSpaceModel) -> StateSpaceModel:
+        return replace(model, draws=tuple(one.replace(Sigma=factor**2 * one.Sigma) for one in model.draws))
+
+    return replace(
+        fit, model=widened(fit.model), folds=[one._replace(model=widened(one.model)) for one in fit.folds]
+    )
+
 # %% ../nbs/internals/41_verdict.ipynb #1eaf2465
 def _tried(task: Callable[[], Outcome]) -> Outcome | None:
     try:
@@ -406,6 +441,7 @@ def _tested_on(evidence: Evidence | None) -> str:
 
 def judge(fit: FitResult, given: Mapping[Label | None, TrainingData]) -> FitResult:
     """The `fit` to the data that were `given`, with its verdict and the evidence behind that."""
+    fit = _tried(partial(calibrated, fit, next(iter(given.values())).time_scale)) or fit
     found, folds = cast(Diagnostics, fit.diagnostics), fit.folds
     groups = [_group(fit.model, member, given[label].trials) for label, member in members_of(fit).items()]
     groups = sorted(groups, key=lambda one: -len(one.trials))[:MOST_GROUPS]

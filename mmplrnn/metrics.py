@@ -19,11 +19,12 @@ from ._data.gathering import Gathered, as_counted, gather, gather_with_exposures
 from ._data.trials import Layout, Trials, as_table, check_count, familiar
 from ._distances import binned_kl, mixture_kl, power_spectrum, spectral_distance
 from ._estimator import MMPLRNN
-from ._inference.prediction import decode, with_memory
+from ._inference.filtering import filtered_at
+from ._inference.prediction import Belief, decode, with_memory
 from ._linalg.kernels import single_threaded
 from ._posterior import beliefs_of, future_runs
 from ._schema import exposure_keys, exposure_scales
-from ._training.scores import Belief, decoded_mean, filtered_at, smoothed_at, without
+from ._training.scores import decoded_mean, smoothed_at, without
 from ._types import Data, Inputs, Table, Trial
 from .dynamics._interface import Dynamics
 
@@ -186,11 +187,18 @@ _LONG_CONTEXT = 100  # steps, from which the further past is taken to do no harm
 def _states_at(model: MMPLRNN, trials: Trials, origins: np.ndarray, context: int) -> Iterator[Belief]:
     """The state at each of the `origins` in turn, from the data up to there alone."""
     if context >= _LONG_CONTEXT:
-        seen = np.arange(int(max(origins[0] + 1 - context, 0)), origins[-1] + 1)
-        yield from filtered_at(with_memory(model.model_), trials, origins, seen)
+        first = int(max(origins[0] + 1 - context, 0))
+        yield from filtered_at(
+            with_memory(model.model_),
+            trials.take(np.arange(first, len(trials))),
+            origins - first,
+            len(trials),
+        )
     else:
         for origin in origins[:, None]:  # one at a time, so that no forecast depends on which others are made
-            yield from zip(*smoothed_at(partial(beliefs_of, model.result_), trials, origin, context))
+            yield from map(
+                Belief, *smoothed_at(partial(beliefs_of, model.result_), trials, origin, context)[:2]
+            )
 
 # %% ../nbs/internals/53_metrics.ipynb #f9dcf4ed
 def rolling_forecasts(

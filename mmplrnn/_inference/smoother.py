@@ -10,7 +10,7 @@ __all__ = ['PRIOR_RIDGE', 'STEP_LENGTHS', 'LARGEST_CHANGE', 'FIRST_NOISE', 'COOL
            'Objective', 'smoothed_step', 'laplace_step', 'infer_states', 'Block', 'block_length', 'blocks']
 
 # %% ../../nbs/14_estep.ipynb #c26d95a2
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Generic, NamedTuple
@@ -55,6 +55,10 @@ class StateSpaceModel(Generic[Form]):
     linear: bool = False
     tether: float = 0.0
     draws: tuple[Form, ...] = ()
+
+    def mapped(self, change: Callable[[Form], Form]) -> "StateSpaceModel[Form]":
+        """The model with the same `change` made to its dynamics and to each of its draws."""
+        return replace(self, dynamics=change(self.dynamics), draws=tuple(map(change, self.draws)))
 
     def initial(self, trials: Trials) -> Prior:
         """The prior of the first states, with a mean for each trial."""

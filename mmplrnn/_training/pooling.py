@@ -638,7 +638,7 @@ def own_decoders(
         for _ in range(N_NOISE_ITERATIONS):
             for fit in fits:
                 fit.improve(1)
-            model = replace(model, dynamics=_refitted(model.dynamics, fits))
+            model = replace(model, dynamics=_refitted(model.dynamics, fits), draws=())
             for fit in fits:
                 fit.follow(model.dynamics)
     return model, [fit.member() for fit in fits]
@@ -657,10 +657,10 @@ def group_result(fit: FitResult, label: Label) -> FitResult:
     """An ordinary result for one group. Its traits are part of its dynamics, and it starts where the group did."""
     own, first = fit.groups[label], next(iter(fit.groups.values()))
     start = fit.model.dynamics._held_at(first.traits).mu0 + own.states[0] - fit.states[0]
-    dynamics = fit.model.dynamics._held_at(own.traits).replace(mu0=start)
+    model = fit.model.mapped(lambda one: one._held_at(own.traits).replace(mu0=start))
     return replace(
         fit,
-        model=replace(fit.model, dynamics=dynamics, decoders=own.decoders),
+        model=replace(model, decoders=own.decoders),
         states=own.states,
         restarts=[one._held_at(own.traits) for one in fit.restarts],
         groups={},
@@ -682,7 +682,7 @@ class Study(NamedTuple):
         return cls(replace(fit.model, decoders={}), [one.decoders for one in members], traits, fit.states)
 
     def at(self, traits: np.ndarray, decoders: dict[str, Decoder]) -> StateSpaceModel:
-        return replace(self.model, dynamics=self.model.dynamics._held_at(traits), decoders=decoders)
+        return replace(self.model.mapped(lambda one: one._held_at(traits)), decoders=decoders)
 
     def view(self, size: int) -> Gaussian:
         """A decoder of white coordinates: all that are notable if they are few, or else up to `size`."""

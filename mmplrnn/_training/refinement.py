@@ -18,12 +18,12 @@ import numpy as np
 from scipy.linalg import eig
 
 from .._data.trials import Trials
+from .._inference.filtering import smoothed_beliefs
 from mmplrnn._inference.smoother import (
     Beliefs,
     StateSpaceModel,
     blocks,
     diffuse_prior,
-    infer_states,
 )
 from .em import EMState, em
 from .embedding import TrainingData
@@ -217,7 +217,7 @@ def smoothed_states(model: StateSpaceModel, trials: Trials, guess: np.ndarray | 
     for steps, kept in blocks(trials, model.dynamics.n_latent):
         part = trials.take(steps)
         if guess is None:
-            mean = infer_states(model, part).mean
+            mean = smoothed_beliefs(model, part).mean
         else:
             state = _nearly_certain(model, part, guess[steps], guess.var(0))
             for _ in range(N_CORRECTIONS):

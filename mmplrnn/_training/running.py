@@ -101,11 +101,11 @@ class InputUnits(NamedTuple):
             shift[own] = self.centre + self.scale * shift[own]
             spread[own] *= self.scale
             encoder = encoder | {"shift": shift, "spread": spread}
-        model = replace(fit.model, dynamics=raw(old))
+        model = fit.model.mapped(raw)
         folds = list(fit.folds)
         if folds:  # they share their trials
             trials = replace(folds[0].trials, inputs=self.centre + self.scale * folds[0].trials.inputs)
-            folds = [Fold(replace(own, dynamics=raw(own.dynamics)), trials, held) for own, _, held in folds]
+            folds = [Fold(own.mapped(raw), trials, held) for own, _, held in folds]
         return replace(
             fit, model=model, encoder=encoder, folds=folds, restarts=[raw(one) for one in fit.restarts]
         )
@@ -262,8 +262,9 @@ def train(
     data = TrainingData(data.decoders, units.standardised(data.trials))
     restated = trainer if start is None else _with_start(trainer, units.to_standard(start))
     if init:
-        init = init._with_dynamics(units.to_standard(init.model.dynamics))
-        init = replace(init, encoder=units.encoder_to_standard(init.encoder))
+        init = replace(
+            init, model=init.model.mapped(units.to_standard), encoder=units.encoder_to_standard(init.encoder)
+        )
     sample = data._sample(SEARCH_STEPS)
     view = sample._view  # before the fit, since it refuses constant data
 
@@ -280,7 +281,7 @@ def train(
 
     fit = units.to_raw(fit, start, fixed)
     fit = replace(fit, states=states, trials=NO_TRIALS, trainer=trainer, diagnostics=found)
-    if earlier and not fit.restarts:
+    if earlier and not (fit.restarts or fit.model.draws):
         fit = replace(fit, restarts=earlier.restarts)
     members = [Member(fit.model.decoders, states, traits[0])]
     if indirect:

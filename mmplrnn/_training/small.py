@@ -571,31 +571,31 @@ FIRST_LOOK = 3  # Newton steps
 PLAIN_MEMORY = 0.5  # of the residuals after those, which more steps will not mend
 
 
-def _tried_flow(data: TrainingData, states: np.ndarray, may_give_up: bool, noisy: bool = False) -> FlowFit:
+def _tried_flow(data: TrainingData, states: np.ndarray, may_give_up: bool) -> FlowFit:
     fit = first_flow(data, states)
     for _ in range(FIRST_LOOK):
         fit.improve()
     square, memory = residual_moments(fit, data)
-    if not (may_give_up and memory > PLAIN_MEMORY * (min(square, 1) if noisy else 1)):
+    if not (may_give_up and memory > PLAIN_MEMORY * min(square, 1)):
         fit.converge(N_STEPS, LEVEL)
     return fit
 
 
-def find_polynomial(data: TrainingData, n_hidden: int | None = None, noisy: bool = True) -> FlowFit | None:
+def find_polynomial(data: TrainingData, n_hidden: int | None = None) -> FlowFit | None:
     """The smallest polynomial that leaves nothing but white noise, if there is one and `n_hidden` is left open.
 
-    If it must be `noisy`, data that are cleaner than the fit's least noise do not count.
+    Data that are cleaner than the fit's least noise do not count.
     """
     if data.driven or n_hidden is not None or len(data.trials) < FEWEST_STEPS:
         return None
     data = data._take(data.trials.spread(FIRST_STEPS))
     signals = smooth_signals(data)
     for dimension in POLYNOMIAL_SIZES:
-        task = partial(_tried_flow, data, signals.states(dimension), dimension != ALWAYS_TRIED, noisy)
+        task = partial(_tried_flow, data, signals.states(dimension), dimension != ALWAYS_TRIED)
         fit = attempt(task)
         deterministic = fit is not None and is_deterministic(fit, data)
         if fit is not None and deterministic and leaves_white_noise(fit, data):
-            too_clean = noisy and residual_moments(fit, data)[0] < REAL_NOISE
+            too_clean = residual_moments(fit, data)[0] < REAL_NOISE
             return fit if is_nonlinear(fit, data) and not too_clean else None
         if dimension == ALWAYS_TRIED and not deterministic:
             break

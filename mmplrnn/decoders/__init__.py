@@ -8,7 +8,7 @@ __all__ = ['Decoder', 'Gaussian', 'Categorical', 'Gamma', 'ZeroInflatedPoisson',
 
 # %% ../../nbs/11_decoders.ipynb #2093f50c
 import copy
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from functools import cache
 from math import prod
 
@@ -39,12 +39,15 @@ from mmplrnn.decoders._decoder import (
 # %% ../../nbs/11_decoders.ipynb #b25ac6fa
 ROUNDING = 1e-13  # of the mean; a smaller spread is no variation
 IDLE_SCALE = 1e-3  # of the value of a channel that never varies, which still needs a unit
+LARGEST_SIGNAL = 200  # on a logarithmic scale; keeps a run that has diverged from overflowing
 
 
 class Gaussian(Decoder):
     """Real values with independent noise: the family "gaussian".
 
-    `shape` (1, N) holds the log of each channel's noise variance.
+    `shape` (1, N) holds the log of each channel's noise variance. If a positive channel varies in proportion to
+    its size, the automatic fit puts it on a logarithmic scale. `knees` (N,) is then above zero there, and the
+    predictor and the noise are those of asinh(y / knee).
 
     Examples
     --------
@@ -57,14 +60,39 @@ class Gaussian(Decoder):
     """
 
     rectified = True
+    knees: np.ndarray | None = None
 
     @property
     def variance(self) -> np.ndarray:
         """(N,) the diagonal of Γ."""
         return np.exp(self.shape[0])
 
+    def _bent(self, y: np.ndarray, change: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> np.ndarray:
+        """`y` (..., N), with the channels that have knees changed by a function of their values and knees."""
+        if self.knees is None:
+            return y
+        y, own = np.array(y, dtype=float), self.knees > 0
+        y[..., own] = change(y[..., own], self.knees[own])
+        return y
+
+    def _log_slopes(self, y: np.ndarray) -> np.ndarray | float:
+        """Those of the `signal` in `y`, which turn its density into that of the data."""
+        return (
+            0
+            if self.knees is None
+            else self._bent(y, lambda y, knees: -np.log(np.hypot(y, knees))) * (self.knees > 0)
+        )
+
+    def signal(self, y: np.ndarray) -> np.ndarray:
+        return self._bent(y, lambda y, knees: np.arcsinh(y / knees))
+
+    def _unbent(self, values: np.ndarray) -> np.ndarray:
+        return self._bent(
+            values, lambda values, knees: knees * np.sinh(values.clip(-LARGEST_SIGNAL, LARGEST_SIGNAL))
+        )
+
     def start(self, y: np.ndarray, n_classes: int) -> None:
-        self.offset = observed_mean(y)
+        self.offset = observed_mean(y := self.signal(y))
         spread = np.sqrt(observed_mean((y - self.offset) ** 2))
         varies = spread > ROUNDING * np.abs(self.offset)
         size = np.where(self.offset == 0, 1, np.abs(self.offset))
@@ -75,16 +103,19 @@ class Gaussian(Decoder):
         return self.scale
 
     def log_prob(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        return -0.5 * ((y - eta) ** 2 / self.variance + self.shape[0] + np.log(2 * np.pi))
+        return self._log_density((self.signal(y) - eta) ** 2) + self._log_slopes(y)
+
+    def _log_density(self, squares: np.ndarray) -> np.ndarray:
+        return -0.5 * (squares / self.variance + self.shape[0] + np.log(2 * np.pi))
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return (y - eta) / self.variance, np.broadcast_to(1 / self.variance, eta.shape)
+        return (self.signal(y) - eta) / self.variance, np.broadcast_to(1 / self.variance, eta.shape)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        return eta
+        return eta if self.knees is None else self._unbent(eta) * np.exp(self.variance * (self.knees > 0) / 2)
 
     def sample(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return rng.normal(eta, np.sqrt(self.variance))
+        return self._unbent(rng.normal(eta, np.sqrt(self.variance)))
 
     def _newton_step(
         self,
@@ -95,7 +126,7 @@ class Gaussian(Decoder):
         penalty: np.ndarray,
         free: np.ndarray,
     ) -> np.ndarray:
-        seen = ~np.isnan(y)
+        seen = ~np.isnan(y := self.signal(y))
         if seen.all():
             spread = weighted_covariance(np.ones((len(y), 1)), cov, len(free))
             gram = design.T @ design
@@ -122,13 +153,16 @@ class Gaussian(Decoder):
     def _squared_error(self, y: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
         if not np.isnan(y).any():  # without gaps, only the mean matters
             cov = np.tensordot(np.full((1, len(cov)), 1 / len(cov)), cov, 1)
-        return observed_mean((y - self.predictors(mean)) ** 2 + predictor_variance(self.weights, cov))
+        return observed_mean(
+            (self.signal(y) - self.predictors(mean)) ** 2 + predictor_variance(self.weights, cov)
+        )
 
     def _update_shape(self, y: np.ndarray, mean: np.ndarray, cov: np.ndarray, floor: float) -> None:
         self.shape = np.log(np.maximum(self._squared_error(y, mean, cov), floor * self.scale**2))[None]
 
     def expected_log_likelihood(self, y: np.ndarray, mean: np.ndarray, cov: np.ndarray) -> np.ndarray:
-        return (~np.isnan(y)).sum(0) * self.log_prob(np.sqrt(self._squared_error(y, mean, cov)), np.zeros(1))
+        slopes = 0 if self.knees is None else np.nansum(self._log_slopes(y), axis=0)
+        return (~np.isnan(y)).sum(0) * self._log_density(self._squared_error(y, mean, cov)) + slopes
 
 # %% ../../nbs/11_decoders.ipynb #8042abee
 class Gamma(Decoder):

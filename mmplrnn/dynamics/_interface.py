@@ -24,7 +24,10 @@ def noise_matrix(noise: np.ndarray) -> np.ndarray:
 
 def noise_precision(noise: np.ndarray) -> np.ndarray:
     """The inverse of a `noise` (M,) or (M, M), in the same shape."""
-    return 1 / noise if noise.ndim == 1 else np.linalg.inv(noise)
+    if noise.ndim == 1:
+        return 1 / noise
+    inverse = np.linalg.inv(noise)
+    return (inverse + inverse.T) / 2  # where the noise is nearly singular, rounding makes it lopsided
 
 
 def colour(noise: np.ndarray, white: np.ndarray) -> np.ndarray:
