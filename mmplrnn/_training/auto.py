@@ -37,7 +37,7 @@ from mmplrnn._training.finalists import (
     with_draws,
     with_its_noise,
 )
-from .nested import Linear, Nested
+from .nested import Linear, Nested, is_plain
 from .refinement import MOST_STEPS, ShallowTrainer, all_fits, assemble, smoothed_states
 from mmplrnn._training.scores import (
     N_FOLDS,
@@ -72,9 +72,7 @@ SPANS_PER_TRIAL = 8  # at least, or the delays would use up too much of each tri
 
 def _linear_trainers(data: TrainingData, size: int | None) -> list[ShallowTrainer]:
     """Those of a fixed size. They weigh each entry by its own likelihood, which pays for gaps and sparse counts."""
-    gaps = any(np.isnan(y).any() for y in data.trials.values.values())
-    plain = not gaps and all(one.rectified for one in data.decoders.values())
-    return [Linear(one) for one in ([size] if size else () if plain else WIDE_SIZES[:2])]
+    return [Linear(one) for one in ([size] if size else () if is_plain(data) else WIDE_SIZES[:2])]
 
 
 def _nonlinear_trainers(data: TrainingData, settings: "Auto") -> list[ShallowTrainer]:
@@ -231,14 +229,7 @@ class Rounds(_Folds):
 
     def further_folds(self) -> None:
         ranking, rivals = self.ranking, self.ranking.forecasters()[:1]
-        reach = (
-            min((one.folds[0].error for one in ranking.forecasters()), default=np.inf)
-            + ranking.margin
-            + CLOSE
-        )
-        nonlinear = ranking.promising(
-            [one for one in ranking.nonlinear() if one.scores.error < reach], N_GOING_ON
-        )
+        nonlinear = ranking.promising(ranking.newcomers(ranking.margin + CLOSE), N_GOING_ON)
         sizes = {
             one.trainer.n_latent
             for one in nonlinear
@@ -247,11 +238,7 @@ class Rounds(_Folds):
         self.test(
             [Linear(size) for size in sorted(sizes - {one.trainer.n_latent for one in ranking.linear()})]
         )
-        entries = [
-            one
-            for one in ranking.linear()
-            if not one.final and (one.trainer.n_latent in sizes or one.scores.error < reach)
-        ] + nonlinear
+        entries = [one for one in ranking.linear() if not one.final] + nonlinear
         for fold in range(1, self.n_folds):
             with share_of_work((fold - 1) / (self.n_folds - 1), fold / (self.n_folds - 1)):
                 self.test([one.trainer for one in entries], fold)

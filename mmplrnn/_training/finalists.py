@@ -219,12 +219,11 @@ def finished(
 
 def with_its_noise(fit: FitResult, comparison: RunComparison, margin: float) -> Final:
     """A `fit` that has no variants, with its noise set."""
-    fit, distance = _rescaled(fit, comparison, margin)[0]
-    return Final(fit, distance, distance.cost)
+    return as_tested(*_rescaled(fit, comparison, margin)[0], comparison)
 
 
 def as_tested(fit: FitResult, distance: RunDistance, comparison: RunComparison) -> Final:
-    """A fit to part of the data, unchanged, as a final that can be ranked with the others."""
+    """A fit, unchanged, as a final that can be ranked with the others."""
     final = Final(fit, distance, distance.cost)
     quiet = attempt(partial(_quiet_misfit, fit, comparison))
     return _with_quiet_run(final, np.inf if quiet is None else quiet)
@@ -363,11 +362,18 @@ class Ranking:
     def linear(self) -> list[Entrant]:
         return self._ranked("linear")
 
+    def newcomers(self, reach: float) -> list[Entrant]:
+        """The small and wide entries whose error in the first fold is within `reach` of the best forecaster's."""
+        least = min((one.folds[0].error for one in self.forecasters()), default=np.inf)
+        return [one for one in self._ranked("small", "wide") if one.scores.error < least + reach]
+
     def forecasters(self) -> list[Entrant]:
         return self._ranked(*FORECASTERS)
 
     def nonlinear(self) -> list[Entrant]:
-        return self._ranked("small", "wide")
+        """The small and wide entries that have tried as many folds as any other."""
+        n_folds = max((len(one.tests) for one in self.entries), default=0)
+        return [one for one in self._ranked("small", "wide") if len(one.tests) == n_folds]
 
     def promising(self, ranked: list[Entrant], count: int, reach: float = CONTENDING) -> list[Entrant]:
         """Up to `count` of the `ranked` entries: the first, the best in some way, and others within `reach` of it."""
@@ -383,7 +389,7 @@ class Ranking:
 
     def finalists(self, count: int, nonlinear_asked: bool) -> list[Entrant]:
         """The best forecaster, and up to `count` small or wide entries that may yet beat it."""
-        rivals, nonlinear = self.forecasters()[:1], _peers(self.nonlinear())
+        rivals, nonlinear = self.forecasters()[:1], self.nonlinear()
         if rivals and not nonlinear_asked:
             nonlinear = [
                 one
@@ -409,8 +415,10 @@ class Ranking:
         """Whether an `entry` has found a shape, and with fewer states predicts as well as the `rival`."""
         if self._same_size(entry) in (None, rival) or not self._beats_own_size(entry):
             return False
-        shaped = entry.scores.distance.geometry < -SHAPED and (entry.final is None or entry.final.misfit < 0)
-        return shaped and entry.scores.error < rival.scores.error + self.margin
+        own, other = (one.final.misfit if one.final else -np.inf for one in (entry, rival))
+        allowed = self.margin + WORSE_FORECASTS * (entry.final is None or own < other - WORSE_RUNS)
+        shaped = entry.scores.distance.geometry < -SHAPED and own < 0
+        return shaped and entry.scores.error < rival.scores.error + allowed
 
     def clear_leader(self) -> Entrant | None:
         """The best nonlinear entry, if it is also the likeliest, and far ahead of the best linear one."""

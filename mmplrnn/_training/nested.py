@@ -4,7 +4,7 @@
 __all__ = ['WHOLE_PAST', 'LARGEST_RADIUS', 'SIZES', 'NEGLIGIBLE', 'NO_PAST', 'N_HIDDEN', 'LEAST_GAIN', 'NOISE_SCALES', 'PADDING',
            'SEASON_DRIFT', 'N_FREQUENCIES', 'LONGEST_ROLLOUT', 'ROLLOUTS_PER_RECORDING', 'N_STATES', 'N_UPDATES',
            'OBSERVED_SHARE', 'LinearPart', 'stabilised', 'smallest', 'with_hidden_units', 'plain_scores',
-           'clearly_better', 'as_plrnn', 'Separation', 'completed', 'Nested', 'Linear']
+           'clearly_better', 'as_plrnn', 'Separation', 'completed', 'Nested', 'is_plain', 'Linear']
 
 # %% ../../nbs/27c_nested.ipynb #03207379
 from collections.abc import Sequence
@@ -25,6 +25,7 @@ from mmplrnn._training.autoregression import (
     working_columns,
 )
 from .embedding import TrainingData, embed
+from .linear import MOST_GAPS
 from mmplrnn._training.refinement import (
     FIRST_BLUR,
     ShallowTrainer,
@@ -326,6 +327,12 @@ class Nested(ShallowTrainer):
         return self.fits(data, rng)[-1]
 
 # %% ../../nbs/27c_nested.ipynb #8d70ac80
+def is_plain(data: TrainingData) -> bool:
+    """Whether the `data` are signals without gaps, but for a few."""
+    gaps = max(np.isnan(y).mean() for y in data.trials.values.values())
+    return gaps < MOST_GAPS and all(one.rectified for one in data.decoders.values())
+
+
 @dataclass(frozen=True)
 class Linear(ShallowTrainer):
     """`n_latent` states from an autoregression's memory, and then `n_iter` rounds of EM."""
@@ -335,12 +342,17 @@ class Linear(ShallowTrainer):
     def __str__(self) -> str:
         return "EM"
 
+    def _first_states(self, data: TrainingData) -> np.ndarray:
+        if not is_plain(data):  # a window of sparse spikes is mostly noise, and a gap has none at all
+            return data._signals.states(self.n_latent)
+        fit = autoregression(working_columns(data)[0], data.trials, np.zeros((len(data.trials), 0)))
+        states = memory(fit, summary(fit, data.horizon, NO_PAST), self.n_latent).states
+        return embed(states, data.trials, np.zeros(1, int), self.n_latent)
+
     def fit(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> FitResult:
         data = TrainingData(data.decoders, data.trials.take(affordable(data.trials, self.n_latent)))
         trials = data.trials
-        fit = autoregression(working_columns(data)[0], trials, np.zeros((len(trials), 0)))
-        found = memory(fit, summary(fit, data.horizon, NO_PAST), self.n_latent).states
-        states, now = embed(found, trials, np.zeros(1, int), self.n_latent), np.flatnonzero(~trials.first)
+        states, now = self._first_states(data), np.flatnonzero(~trials.first)
         dynamics = with_residual_noise(
             regress_map(states[now - 1], trials.inputs[now], states[now]), trials, states
         )

@@ -402,7 +402,7 @@ class _Reference:
     """The spectrum and the geometry of one recording."""
 
     def __init__(self, data: TrainingData) -> None:
-        self.names = data._leading
+        self.names, self.decoders = data._leading, data.decoders
         self.steps = data.trials.spread(RUN_STEPS[1])
         self.trials = trials = data.trials.take(self.steps)
         raw = np.hstack([data.decoders[name].signal(trials.values[name]) for name in self.names])
@@ -412,7 +412,7 @@ class _Reference:
         self.centre = observed_mean(raw)
         self.scale = np.sqrt(observed_variance(raw))
         self.columns = columns = (raw - self.centre) / self.scale
-        self.variance = observed_variance(self._targets(data.decoders, trials.values))
+        self.variance = observed_variance(self._targets(trials.values))
         self.n_repeats = max(min(RUN_STEPS[0] // len(raw), RUN_ENTRIES // raw.size), 1)
         self.length = min(max(len(trials) // 4, 2), max(trials.lengths), LONGEST_SEGMENT)
         self.spectrum = spectrum(columns, trials, self.length)
@@ -427,9 +427,9 @@ class _Reference:
             size=(RUN_STEPS[0], len(spread))
         )
 
-    def _targets(self, decoders: Mapping[str, Decoder], values: Mapping[str, np.ndarray]) -> np.ndarray:
+    def _targets(self, values: Mapping[str, np.ndarray]) -> np.ndarray:
         """The `values` as the user sees them, in which a burst of counts has its whole size."""
-        return np.hstack([targets(decoders[name], values[name]) for name in self.names])
+        return np.hstack([targets(self.decoders[name], values[name]) for name in self.names])
 
     def _geometry(self, cloud: np.ndarray, held: np.ndarray | None) -> float:
         """How much less likely the data, or their `held` steps, are under the `cloud` than under a Gaussian."""
@@ -466,7 +466,7 @@ class RunComparison(_Reference):
             return None
         decoders = {name: model.decoders[name] for name in self.names}
         drawn = {name: one.sample(decode(one, states), rng) for name, one in decoders.items()}
-        raw = np.hstack([one.signal(drawn[name]) for name, one in decoders.items()])[:, self.varies]
+        raw = np.hstack([self.decoders[name].signal(y) for name, y in drawn.items()])[:, self.varies]
         columns = np.where(np.tile(self.gaps, (self.n_repeats, 1)), np.nan, (raw - self.centre) / self.scale)
         return columns, Trials(drawn, np.zeros((len(columns), 0)), self.trials.lengths * self.n_repeats)
 
@@ -476,7 +476,7 @@ class RunComparison(_Reference):
             return RunDistance(1.0, np.inf, np.inf)
         columns, trials = run
         cloud = delayed(smooth(columns, trials, self.width), trials, self.lags) @ self.axes
-        values = self._targets(fit.model.decoders, trials.values)[:, varies := self.variance > 0]
+        values = self._targets(trials.values)[:, varies := self.variance > 0]
         repeats = np.split(values, self.n_repeats)  # a slow signal shows only part of its spread in each
         variance = np.median([one.var(0) for one in repeats], axis=0) / self.variance[varies]
         return RunDistance(
