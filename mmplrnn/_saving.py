@@ -29,7 +29,7 @@ from ._schema import Schema
 from ._summary import summary_text
 from ._training.auto import Auto
 from ._training.em import PaperEM
-from ._training.linear import LinearPLRNN
+from ._training.linear import LinearPLRNN, LinearWithLabels
 from ._training.nested import Linear, Nested
 from ._training.pooling import group_result
 from ._training.running import typical_inputs
@@ -58,6 +58,7 @@ _RECORDS: dict[str, type] = {
     "vi-paper": PaperVI,
     "gauss-newton": GaussNewton,
     "linear-plrnn": LinearPLRNN,
+    "linear-with-labels": LinearWithLabels,
     "linear": Linear,
     "nested": Nested,
     "small": Small,
@@ -76,7 +77,6 @@ _RENAMED = {
 _RETIRED = {
     "subspace": "subspace of {n_lags} lags",
     "linear-em": "EM from smoothed data",
-    "linear-with-labels": "linear, with states for the labels",
     "autoregression": "averaged autoregression",
 }  # trainers of version 9, whose rows among the candidates keep their words
 Node = dict | str | int | float | None  # of the JSON header

@@ -3,9 +3,10 @@
 # %% auto #0
 __all__ = ['N_ROUGH_LAGS', 'LOG_GAIN', 'MOST_CHANNELS', 'LONGEST_LAG', 'PASTS_PER_TRIAL', 'N_OWN_WEIGHTS', 'N_OTHER_WEIGHTS',
            'MEMORIES', 'TEMPERATURE', 'JITTER', 'FIRST_SIZE', 'LARGEST_CHANGE', 'N_ITERATIONS', 'TAIL_DOF',
-           'UNIT_ROOT_ODDS', 'MOST_FORECASTS', 'N_RECENT', 'EMPHASIS', 'FAINT', 'SLOWEST_MEMORY', 'with_logarithms',
-           'working_columns', 'lag_bins', 'Pasts', 'lag_priors', 'Regression', 'mackay_step', 'Autoregression',
-           'autoregression', 'forecasts', 'Summary', 'n_forecast_leads', 'summary', 'weighted_fit', 'Memory', 'memory']
+           'UNIT_ROOT_ODDS', 'ENOUGH_ROWS', 'FARTHEST', 'MOST_FORECASTS', 'N_RECENT', 'EMPHASIS', 'SLOWEST_MEMORY',
+           'with_logarithms', 'working_columns', 'lag_bins', 'Pasts', 'lag_priors', 'Regression', 'mackay_step',
+           'Autoregression', 'autoregression', 'with_own_runs', 'forecasts', 'Summary', 'summary', 'weighted_fit',
+           'Memory', 'memory']
 
 # %% ../../nbs/27a_autoregression.ipynb #98752da9
 from collections.abc import Sequence
@@ -100,8 +101,8 @@ def lag_bins(n_bins: int, n_lags: int) -> np.ndarray:
 class Pasts:
     """The `columns` (T, N) and the inputs of the `trials`, with zeros before and after each, to regress on."""
 
-    def __init__(self, columns: np.ndarray, trials: Trials) -> None:
-        self.columns, self.trials = columns, trials
+    def __init__(self, columns: np.ndarray, trials: Trials, waves: np.ndarray) -> None:
+        self.columns, self.trials, self.waves = columns, trials, waves
         self.n_lags = int(np.clip(max(trials.lengths) // PASTS_PER_TRIAL, 1, LONGEST_LAG))
         self.places = np.arange(len(trials)) + 2 * self.n_lags * np.cumsum(trials.first) + 1
         self.series = np.zeros((self.places[-1] + self.n_lags + 2, columns.shape[1] + trials.inputs.shape[1]))
@@ -130,11 +131,12 @@ class Pasts:
         return np.delete(np.arange(self.series.shape[1]), channel)
 
     def design(self, channel: int) -> np.ndarray:
-        """(rows, P) the sums in each bin before the `rows`: of one `channel`, and then of each other."""
-        return np.c_[self._sums(self.own, np.array([channel])), self._sums(self.other, self._others(channel))]
+        """(rows, P) the sums in each bin before the `rows`: of one `channel` and of each other. Then ones, and the waves."""
+        sums = self._sums(self.own, np.array([channel])), self._sums(self.other, self._others(channel))
+        return np.column_stack([*sums, np.ones(len(self.rows)), self.waves[self.rows]])
 
     def by_lag(self, channel: int, weights: np.ndarray) -> np.ndarray:
-        """(lags, N + K) the weight of each lag, from the `weights` of the `design`, and of any further columns."""
+        """(lags, N + K) the weight of each lag, from the `weights` of the `design`."""
         others, n_own, n_each = self._others(channel), len(self.own) - 1, len(self.other) - 1
         result = np.zeros((self.n_lags, len(others) + 1))
         result[:, channel] = weights[:n_own].repeat(np.diff(self.own))
@@ -166,7 +168,7 @@ def lag_priors(edges: np.ndarray) -> dict[str, list[np.ndarray]]:
     return priors
 
 
-def _priors(pasts: Pasts, n_waves: int) -> tuple[np.ndarray, np.ndarray]:
+def _priors(pasts: Pasts) -> tuple[np.ndarray, np.ndarray]:
     """All covariances (Q, P, P) of one channel's weights, and which (Q,) of them keep a unit root."""
     own, other = lag_priors(pasts.own), lag_priors(pasts.other)
     n_others, n_inputs = pasts.columns.shape[1] - 1, pasts.trials.inputs.shape[1]
@@ -179,7 +181,7 @@ def _priors(pasts: Pasts, n_waves: int) -> tuple[np.ndarray, np.ndarray]:
         ],
         [np.kron(np.eye(n_inputs), one) for one in other["rough"] + other["smooth"] if n_inputs],
         [np.eye(1)],
-        *([np.eye(2)] for _ in range(n_waves // 2)),
+        *([np.eye(2)] for _ in range(pasts.waves.shape[1] // 2)),
     ]
     blanks = [0 * block[0] if block else np.zeros((0, 0)) for block in blocks]
     priors = [
@@ -206,11 +208,11 @@ class Regression(NamedTuple):
     count: float
 
     @classmethod
-    def of(cls, design: np.ndarray, y: np.ndarray, shares: np.ndarray) -> "Regression":
+    def of(cls, design: np.ndarray, y: np.ndarray, shares: np.ndarray, jitter: float) -> "Regression":
         shares = shares / TEMPERATURE
         scaled, count = design * np.sqrt(shares[:, None]), shares.sum()
-        gram = scaled.T @ scaled + JITTER * count * np.eye(design.shape[1])
-        return cls(gram, (shares * y) @ design, shares @ y**2 + JITTER * count, count)
+        gram = scaled.T @ scaled + jitter * count * np.eye(design.shape[1])
+        return cls(gram, (shares * y) @ design, shares @ y**2 + jitter * count, count)
 
     def solved(self, prior: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
         """The posterior mean (P,) under a `prior` covariance and this `noise` variance, and the log evidence."""
@@ -242,30 +244,36 @@ UNIT_ROOT_ODDS = 1.5  # nats; a random walk's own evidence points back to its me
 
 
 class Autoregression(NamedTuple):
-    """The `weights` (lags, N + K, N) of the `pasts`, and how far each of their rows has a whole past: its `share`.
+    """The `coefficients` (N, 1 + folds, P) of each channel's design: from all rows, and from those outside each fold.
 
-    `predictions` (1 + folds, rows, N) come from all rows, and then from those outside each fold.
+    `weights` (lags, N + K, N) are the first of those by lag. The `shares` say how far each row has a whole past.
     """
 
     pasts: Pasts
+    coefficients: np.ndarray
     weights: np.ndarray
-    predictions: np.ndarray
     shares: np.ndarray
+
+    def predictions(self) -> np.ndarray:
+        """(1 + folds, rows, N)"""
+        changes = [own @ self.pasts.design(k).T for k, own in enumerate(self.coefficients)]
+        return self.pasts.columns[self.pasts.rows - 1] + np.stack(changes, axis=2)
 
 
 def autoregression(
-    columns: np.ndarray, trials: Trials, waves: np.ndarray, folds: Sequence[np.ndarray] = ()
+    columns: np.ndarray,
+    trials: Trials,
+    waves: np.ndarray,
+    folds: Sequence[np.ndarray] = (),
+    jitter: float = JITTER,
 ) -> Autoregression:
     """That of `columns` (T, N) on their past, the inputs and the `waves` (T, S). `folds` (T,) mark steps to hold out."""
-    pasts = Pasts(columns, trials)
+    pasts = Pasts(columns, trials, waves)
     rows, channels = pasts.rows, range(columns.shape[1])
-    priors, keeps_root = _priors(pasts, waves.shape[1])
+    priors, keeps_root = _priors(pasts)
     changes = columns[rows] - columns[rows - 1]
     families = [priors, priors[keeps_root]]
     states = [(np.full(len(one), FIRST_SIZE), changes.var(0) / 3 + JITTER) for one in families]
-
-    def design(channel: int) -> np.ndarray:
-        return np.c_[pasts.design(channel), np.ones(len(rows)), waves[rows]]
 
     def averaged(channel: int, regression: Regression) -> np.ndarray:
         (free, evidence), (rooted, root_evidence) = (
@@ -276,31 +284,57 @@ def autoregression(
 
     counted = 1.0 * (trials.position[rows] >= min(20, pasts.n_lags // PASTS_PER_TRIAL))
     for last in (False, True):
-        regressions = [Regression.of(design(k), changes[:, k], counted) for k in channels]
+        regressions = [Regression.of(pasts.design(k), changes[:, k], counted, jitter) for k in channels]
         for _ in range(N_ITERATIONS):
             states = [mackay_step(regressions, own, *state) for own, state in zip(families, states)]
-        weights = np.zeros((pasts.n_lags, pasts.series.shape[1], len(channels)))
-        predictions = np.zeros((1 + last * len(folds), *changes.shape))
+        held, coefficients = [fold[rows] for fold in folds if last], []
         for k, whole in enumerate(regressions):
-            own = design(k)
-            held = [fold[rows] for fold in folds if last]
-            parts = [Regression.of(own[one], changes[one, k], counted[one]) for one in held]
+            design = pasts.design(k)
+            parts = [Regression.of(design[one], changes[one, k], counted[one], jitter) for one in held]
             rests = [Regression(*(a - b for a, b in zip(whole, part))) for part in parts]
-            found = np.array([averaged(k, one) for one in (whole, *rests)])
-            weights[..., k], predictions[..., k] = pasts.by_lag(k, found[0]), found @ own.T
+            coefficients.append([averaged(k, one) for one in (whole, *rests)])
+        weights = np.stack([pasts.by_lag(k, own[0]) for k, own in enumerate(coefficients)], axis=2)
         weights[0, channels, channels] += 1
         noises = states[0][1]
         unknown = np.r_[np.cumsum((weights[::-1] ** 2).sum(1) @ (1 / noises))[::-1] / len(channels), 0]
         shares = 1 / (1 + unknown[np.minimum(trials.position[rows], pasts.n_lags)])
-        robust = (TAIL_DOF + 1) / (TAIL_DOF + np.mean((changes - predictions[0]) ** 2 / noises, axis=1))
-        counted = shares * robust / robust.mean()
-    return Autoregression(pasts, weights, columns[rows - 1] + predictions, shares)
+        fit = Autoregression(pasts, np.array(coefficients), weights, shares)
+        if not last:
+            robust = 1 / (TAIL_DOF + np.mean((columns[rows] - fit.predictions()[0]) ** 2 / noises, axis=1))
+            counted = shares * robust / robust.mean()
+    return fit
 
 # %% ../../nbs/27a_autoregression.ipynb #c0d73ef0
+ENOUGH_ROWS = 4000
+FARTHEST = 30  # standard deviations, at which an unstable run is held
+
+
+def with_own_runs(fit: Autoregression) -> Autoregression:
+    """The `fit`, with its own noisy runs after the data, under the same inputs, until there are enough rows."""
+    pasts, size, n_lags = fit.pasts, fit.weights.shape[2], fit.pasts.n_lags
+    trials, rng = pasts.trials, np.random.default_rng(0)
+    if not (n_runs := ENOUGH_ROWS // len(trials)):
+        return fit
+    errors = pasts.columns[pasts.rows] - fit.predictions()[0]
+    runs = np.tile(pasts.known, (n_runs, 1, 1))
+    steady = np.c_[np.ones(len(trials)), pasts.waves] @ fit.coefficients[:, 0, -1 - pasts.waves.shape[1] :].T
+    shocks = steady + rng.choice(errors, (n_runs, len(trials)), p=fit.shares / fit.shares.sum())
+    flat = fit.weights[::-1].reshape(-1, size)
+    for step, place in enumerate(pasts.places):
+        runs[:, place, :size] = (
+            runs[:, place - n_lags : place].reshape(n_runs, -1) @ flat + shocks[:, step]
+        ).clip(-FARTHEST, FARTHEST)
+    longer = Pasts(
+        np.vstack([pasts.columns, *runs[:, pasts.places, :size]]),
+        Trials({}, np.tile(trials.inputs, (1 + n_runs, 1)), trials.lengths * (1 + n_runs)),
+        np.tile(pasts.waves, (1 + n_runs, 1)),
+    )
+    return fit._replace(pasts=longer, shares=np.r_[fit.shares, np.ones(len(longer.rows) - len(fit.shares))])
+
+# %% ../../nbs/27a_autoregression.ipynb #050d3044
 MOST_FORECASTS = 512  # leads times channels
 N_RECENT = 8  # steps of the past that hidden units get to see
 EMPHASIS = 10  # on the present and the next step, which must not get lost
-FAINT = 1e-5  # of the strongest direction
 SLOWEST_MEMORY = 0.998  # as an eigenvalue; a slower one would never forget how a trial began
 
 
@@ -323,15 +357,10 @@ def forecasts(fit: Autoregression, steps: np.ndarray, n_leads: int) -> np.ndarra
 
 
 class Summary(NamedTuple):
-    """White components (rows, R) of what is known `before` and `after` each row, and their `spread` (R,)."""
+    """The principal components (rows, R) of what is known `before` and `after` each row."""
 
     before: np.ndarray
     after: np.ndarray
-    spread: np.ndarray
-
-
-def n_forecast_leads(fit: Autoregression, horizon: int) -> int:
-    return min(horizon, fit.pasts.n_lags, MOST_FORECASTS // fit.weights.shape[1] + 1)
 
 
 def summary(fit: Autoregression, horizon: int, past_weight: float) -> Summary:
@@ -342,19 +371,18 @@ def summary(fit: Autoregression, horizon: int, past_weight: float) -> Summary:
     past = (
         pasts.series[pasts.places[steps, None] - lags] * past_weight * np.exp(-2 * lags / N_RECENT)[:, None]
     )
-    future = forecasts(fit, steps, n_forecast_leads(fit, horizon))
+    future = forecasts(fit, steps, min(horizon, pasts.n_lags, MOST_FORECASTS // size + 1))
     past[:, 0, :size] *= EMPHASIS
     future[:, 0] *= EMPHASIS
     before, after = np.split(np.c_[future.reshape(len(steps), -1), past.reshape(len(steps), -1)][places], 2)
     power, axes = principal_axes(after * np.sqrt(fit.shares[:, None] / fit.shares.mean()))
-    kept = power > FAINT**2 * power[0]
-    axes = axes[:, kept] / np.sqrt(power[kept])
-    return Summary(before @ axes, after @ axes, np.sqrt(power[kept] / power[0]))
+    axes = axes[:, : max((power > JITTER).sum(), 1)]
+    return Summary(before @ axes, after @ axes)
 
 
 def weighted_fit(design: np.ndarray, targets: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    root = np.sqrt(shares[:, None])
-    return np.linalg.lstsq(design * root, targets * root, rcond=JITTER)[0]
+    weighted = design.T * shares / shares.sum()
+    return np.linalg.solve(weighted @ design + JITTER / 100 * np.eye(len(weighted)), weighted @ targets)
 
 
 class Memory(NamedTuple):
@@ -368,7 +396,7 @@ class Memory(NamedTuple):
 def memory(fit: Autoregression, found: Summary, size: int) -> Memory:
     """The filter that best keeps up the first `size` components of a summary."""
     pasts = fit.pasts
-    series, size = pasts.series[pasts.places], min(size, len(found.spread))
+    series, size = pasts.series[pasts.places], min(size, found.after.shape[1])
     design = np.c_[found.before[:, :size], series[pasts.rows]]
     decay, gain = np.split(weighted_fit(design, found.after[:, :size], fit.shares), [size])
     decay *= SLOWEST_MEMORY / max(np.abs(np.linalg.eigvals(decay)).max(), SLOWEST_MEMORY)

@@ -17,10 +17,7 @@ WILD = 5  # times the median; a run with a steeper gradient counts only so much
 
 
 class Course(NamedTuple):
-    """The `columns` (T, N) of the `trials`, and their `states` (T, M) under a filter with this `decay` and `gain`.
-
-    `root` (N, N) is that of the noise's covariance, and `spread` (M,) says how much each state matters.
-    """
+    """The `columns` (T, N) of the `trials`, and their `states` (T, M) under a filter with this `decay` and `gain`. Those of the `settled` (T,) steps have a whole past."""
 
     columns: np.ndarray
     trials: Trials
@@ -28,17 +25,22 @@ class Course(NamedTuple):
     states: np.ndarray
     decay: np.ndarray
     gain: np.ndarray
-    root: np.ndarray
-    spread: np.ndarray
+
+    @property
+    def size(self) -> float:
+        """The typical distance of a settled state from their mean."""
+        return float(np.sqrt(self.states[self.settled].var(0).sum()))
 
 
 class Networks(NamedTuple):
-    """For each of C folds: `linear` (M + K + 1, N), `planes` (M + 1, H), `pushes` (H, N) and the log `noise` (1, N).
+    """For each of C folds, a map from the state to the next step's channels.
 
-    The pushes and the noise are in units of the course's `root`.
+    `linear` (M + K + 1, N) is given, and so is the `root` (N, N) of its errors' covariance. `planes` (M + 1, H),
+    `pushes` (H, N) and the log `noise` (1, N) are trained, the last two in units of that root.
     """
 
     linear: np.ndarray
+    root: np.ndarray
     planes: np.ndarray
     pushes: np.ndarray
     noise: np.ndarray
@@ -58,7 +60,7 @@ class Rollouts:
     def __init__(self, course: Course, networks: Networks, origins: np.ndarray, shocks: np.ndarray) -> None:
         size, width = course.gain.shape[1], course.columns.shape[1]
         linear = networks.linear
-        self.root, self.decay, self.gain = map(_single, (course.root, course.decay, course.gain[:width]))
+        self.root, self.decay, self.gain = networks.root, _single(course.decay), _single(course.gain[:width])
         self.planes, self.linear, self.pushes = (
             networks.planes[:, :size],
             linear[:, :size],
@@ -67,7 +69,7 @@ class Rollouts:
         inputs = course.trials.inputs[origins + 1 + np.arange(len(shocks))[:, None, None]]
         self.given = _single(np.concatenate([inputs, np.ones((*inputs.shape[:3], 1))], axis=3))
         self.noise = np.exp(networks.noise) * shocks
-        self.values = self.noise @ self.root + self.given @ linear[:, size:]
+        self.values = _product(self.noise, self.root) + self.given @ linear[:, size:]
         self.states = np.empty((len(shocks) + 1, *origins.shape, size), np.float32)
         self.hidden = np.empty((*shocks.shape[:3], self.planes.shape[2]), np.float32)
         self.states[0] = course.states[origins]
@@ -92,7 +94,7 @@ class Rollouts:
             levels *= _product(slope, pushes)
             adjoint += levels @ planes
             adjoint *= fading
-        slopes = slopes @ self.root.T
+        slopes = _product(slopes, _turned(self.root))
         sizes = np.sqrt(np.einsum("tcbn,tcbn->cb", slopes, slopes))[..., None]
         shares = np.minimum(WILD * np.median(sizes, axis=1, keepdims=True) / (sizes + 1e-30), 1)
         slopes, passed, states = slopes * shares, passed * shares, self.states[:-1]
@@ -173,9 +175,9 @@ def train(
     """The `networks` with their hidden units and noise trained, at the update where the `folds` liked them best."""
     best = average = networks = Networks(*map(_single, networks))
     first, least, n_best, typical = folds.test(course, networks), 1.0, 0, np.zeros(folds.n_leads, np.float32)
-    reach = _single(np.r_[course.spread * np.sqrt(len(course.spread)), 1][:, None])
+    reach = _single(np.r_[np.full(size := len(course.decay), np.sqrt(size) / course.size), 1][:, None])
     rates, decays = (RATE * reach, RATE, NOISE_RATE), (DECAY, DECAY, 0)
-    means, powers = ([np.zeros_like(one) for one in networks[1:]] for _ in range(2))
+    means, powers = ([np.zeros_like(one) for one in networks[2:]] for _ in range(2))
     for number in range(1, n_updates + 1):
         origins = np.array([rng.choice(own, N_ORIGINS) for own in folds.learn])
         runs, scores, slopes = _scored(course, networks, origins, folds.n_leads, rng)
@@ -187,14 +189,14 @@ def train(
             break
         share, moved = min(number * (1 - MOMENTUM) / 2, 1, 2 * (1 - number / (n_updates + 1))), []
         for part, slope, rate, decay, mean, power in zip(
-            networks[1:], gradient, rates, decays, means, powers
+            networks[2:], gradient, rates, decays, means, powers
         ):
             mean += (1 - MOMENTUM) * (slope / length - mean)
             power += (1 - MEMORY) * ((slope / length) ** 2 - power)
             moved.append(
                 part - share * rate * (mean / (np.sqrt(power / (1 - MEMORY**number)) + 1e-7) + decay * part)
             )
-        networks = Networks(networks.linear, *moved)
+        networks = Networks(*networks[:2], *moved)
         average = Networks(*(old + newest * (new - old) for old, new in zip(average, networks)))
         if number % N_BETWEEN == 0 or number == n_updates:
             if (loss := np.mean(folds.test(course, average) / first)) < least:
