@@ -146,7 +146,7 @@ class Filter:
         self.weights = model.dynamics._weights()
         self.noise = noise_matrix(model.dynamics.Sigma)
         self.start = model.prior.mean, np.linalg.inv(model.prior.precision)
-        self.widest = LOST * self.start[1].diagonal()
+        self.widest = LOST * self.start[1].trace()
         self.reset()
 
     def reset(self) -> None:
@@ -165,7 +165,7 @@ class Filter:
             (value,), (slope,), _ = relu_moments((W2 @ self.mean + b)[None], variance[None])
             mean, jacobian = mean + W1 @ value, A + (W1 * slope) @ W2
         cov = jacobian @ self.cov @ jacobian.T + self.noise
-        return self.start if len(b) and not (cov.diagonal() < self.widest).all() else (mean, cov)
+        return self.start if len(b) and not cov.trace() < self.widest else (mean, cov)
 
     def update(self, readings: Sequence[Reading], inputs: np.ndarray) -> None:
         """Move on by one step under the `inputs` (K,), and take in its `readings`."""

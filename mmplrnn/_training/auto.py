@@ -147,7 +147,7 @@ class _Folds(Selection):
         super().__init__(data, partial(_scored, data, self.comparison, settings))
         n_folds, margin = rounds_and_margin(data)
         self.n_folds = 1 if settings.selection == "short" else n_folds
-        self.ranking = Ranking(margin)
+        self.ranking = Ranking(margin, data.driven)
         self.candidates = self.ranking.entries
 
     def ranked(self) -> list[Entrant]:

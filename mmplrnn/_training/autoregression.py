@@ -2,11 +2,11 @@
 
 # %% auto #0
 __all__ = ['N_ROUGH_LAGS', 'LOG_GAIN', 'MOST_CHANNELS', 'LONGEST_LAG', 'PASTS_PER_TRIAL', 'N_OWN_WEIGHTS', 'N_OTHER_WEIGHTS',
-           'MEMORIES', 'TEMPERATURE', 'JITTER', 'FIRST_SIZE', 'LARGEST_CHANGE', 'N_ITERATIONS', 'TAIL_DOF',
-           'UNIT_ROOT_ODDS', 'ENOUGH_ROWS', 'FARTHEST', 'MOST_FORECASTS', 'N_RECENT', 'EMPHASIS', 'SLOWEST_MEMORY',
-           'with_logarithms', 'working_columns', 'lag_bins', 'Pasts', 'lag_priors', 'Regression', 'mackay_step',
-           'Autoregression', 'autoregression', 'with_own_runs', 'forecasts', 'Summary', 'summary', 'weighted_fit',
-           'Memory', 'memory']
+           'ECHO', 'MEMORIES', 'TEMPERATURE', 'JITTER', 'FIRST_SIZE', 'LARGEST_CHANGE', 'N_ITERATIONS', 'TAIL_DOF',
+           'UNIT_ROOT_ODDS', 'ENOUGH_ROWS', 'FARTHEST', 'MOST_FORECASTS', 'MOST_LEADS', 'N_RECENT', 'EMPHASIS',
+           'SLOWEST_MEMORY', 'with_logarithms', 'working_columns', 'lag_bins', 'main_period', 'Pasts', 'lag_priors',
+           'Regression', 'mackay_step', 'Autoregression', 'autoregression', 'with_own_runs', 'forecasts', 'Summary',
+           'summary', 'weighted_fit', 'Memory', 'memory']
 
 # %% ../../nbs/27a_autoregression.ipynb #98752da9
 from collections.abc import Sequence
@@ -98,10 +98,25 @@ def lag_bins(n_bins: int, n_lags: int) -> np.ndarray:
     )
 
 
+ECHO = 6  # steps on either side of a period, which get their own weights
+
+
+def main_period(columns: np.ndarray, trials: Trials, n_lags: int) -> int:
+    """The lag at which the changes of the `columns` (T, N) are most like themselves again."""
+    changes = np.diff(max(trials.split(columns), key=len), axis=0)
+    changes = changes / (changes.std(0) + JITTER)
+    likeness = np.fft.irfft((np.abs(np.fft.rfft(changes, 2 * len(changes), axis=0)) ** 2).sum(1))[
+        : n_lags + 1
+    ]
+    return int(np.argmax(likeness * (np.minimum.accumulate(likeness) < 0)))
+
+
 class Pasts:
     """The `columns` (T, N) and the inputs of the `trials`, with zeros before and after each, to regress on."""
 
-    def __init__(self, columns: np.ndarray, trials: Trials, waves: np.ndarray) -> None:
+    def __init__(
+        self, columns: np.ndarray, trials: Trials, waves: np.ndarray, period: int | None = None
+    ) -> None:
         self.columns, self.trials, self.waves = columns, trials, waves
         self.n_lags = int(np.clip(max(trials.lengths) // PASTS_PER_TRIAL, 1, LONGEST_LAG))
         self.places = np.arange(len(trials)) + 2 * self.n_lags * np.cumsum(trials.first) + 1
@@ -109,7 +124,9 @@ class Pasts:
         self.series[self.places] = np.c_[columns, trials.inputs]
         later = np.flatnonzero(~trials.first)
         self.rows = np.sort(np.random.default_rng(0).permutation(later)[:MOST_STEPS])
-        self.own = lag_bins(N_OWN_WEIGHTS, self.n_lags)
+        self.period = main_period(columns, trials, self.n_lags) if period is None else period
+        near = np.clip(self.period + np.arange(-ECHO, ECHO + 1), 0, self.n_lags)
+        self.own = np.union1d(lag_bins(N_OWN_WEIGHTS, self.n_lags), near)
         n_others = max(self.series.shape[1] - 1, 1)
         self.other = lag_bins(int(np.clip(N_OTHER_WEIGHTS // n_others, 2, N_OWN_WEIGHTS)), self.n_lags)
 
@@ -148,8 +165,8 @@ class Pasts:
 MEMORIES = (1, 4, 16, 64)  # steps, over which weights fade
 
 
-def lag_priors(edges: np.ndarray) -> dict[str, list[np.ndarray]]:
-    """Covariances of the weights of these bins, by kind, for each of the `MEMORIES`."""
+def lag_priors(edges: np.ndarray, period: int) -> dict[str, list[np.ndarray]]:
+    """Covariances of the weights of these bins, by kind, for each of the `MEMORIES`, and for an echo of a `period`."""
     widths, lags = np.diff(edges), (edges[:-1] + edges[1:] - 1) / 2
     change = (np.eye(len(lags)) - np.eye(len(lags), k=-1))[:, :-1] / widths[:, None]
     priors: dict[str, list[np.ndarray]] = {
@@ -165,15 +182,16 @@ def lag_priors(edges: np.ndarray) -> dict[str, list[np.ndarray]]:
         priors["smooth"].append(smooth / memory**2)
         priors["rough changes"].append(change @ rough[:-1, :-1] @ change.T)
         priors["smooth changes"].append(change @ smooth[:-1, :-1] @ change.T)
-    return priors
+    echo = np.diag(np.exp(-np.abs(lags + 1 - period) / 2) / widths)
+    return priors | {"echo": [echo], "echo of changes": [change @ echo[:-1, :-1] @ change.T]}
 
 
 def _priors(pasts: Pasts) -> tuple[np.ndarray, np.ndarray]:
     """All covariances (Q, P, P) of one channel's weights, and which (Q,) of them keep a unit root."""
-    own, other = lag_priors(pasts.own), lag_priors(pasts.other)
+    own, other = lag_priors(pasts.own, pasts.period), lag_priors(pasts.other, pasts.period)
     n_others, n_inputs = pasts.columns.shape[1] - 1, pasts.trials.inputs.shape[1]
     blocks = [
-        own["rough changes"] + own["smooth changes"] + own["rough"] + own["smooth"],
+        [one for kind in own.values() for one in kind],
         [
             np.kron(np.eye(n_others), one) / (10 * n_others)
             for one in other["rough"] + other["rough changes"]
@@ -187,11 +205,11 @@ def _priors(pasts: Pasts) -> tuple[np.ndarray, np.ndarray]:
     priors = [
         block_diag(*blanks[:k], one, *blanks[k + 1 :]) for k, block in enumerate(blocks) for one in block
     ]
-    place = np.arange(len(priors)) // (2 * len(MEMORIES))
-    return np.array(priors), place != 1
+    rooted = ["changes" in name for name, kind in own.items() for _ in kind]
+    return np.array(priors), np.pad(rooted, (0, len(priors) - len(rooted)), constant_values=True)
 
 # %% ../../nbs/27a_autoregression.ipynb #39c2394e
-TEMPERATURE = 2  # real series are no exact autoregressions, so each step counts for half
+TEMPERATURE = 1.5  # real series are no exact autoregressions, so each step counts for less than one
 JITTER = (
     1e-7  # of a channel's variance: noise that is taken to be there, so that smooth data have finite weights
 )
@@ -240,7 +258,7 @@ def mackay_step(
 # %% ../../nbs/27a_autoregression.ipynb #5fc48f84
 N_ITERATIONS = 7  # of MacKay's rule, before and after the rows are weighted
 TAIL_DOF = 4  # of the Student's t that weights the rows
-UNIT_ROOT_ODDS = 1.5  # nats; a random walk's own evidence points back to its mean by about as much
+UNIT_ROOT_ODDS = 2  # nats; a random walk's own evidence points back to its mean by about as much
 
 
 class Autoregression(NamedTuple):
@@ -328,11 +346,13 @@ def with_own_runs(fit: Autoregression) -> Autoregression:
         np.vstack([pasts.columns, *runs[:, pasts.places, :size]]),
         Trials({}, np.tile(trials.inputs, (1 + n_runs, 1)), trials.lengths * (1 + n_runs)),
         np.tile(pasts.waves, (1 + n_runs, 1)),
+        pasts.period,
     )
     return fit._replace(pasts=longer, shares=np.r_[fit.shares, np.ones(len(longer.rows) - len(fit.shares))])
 
 # %% ../../nbs/27a_autoregression.ipynb #050d3044
-MOST_FORECASTS = 512  # leads times channels
+MOST_FORECASTS = 400  # leads times channels
+MOST_LEADS = 200
 N_RECENT = 8  # steps of the past that hidden units get to see
 EMPHASIS = 10  # on the present and the next step, which must not get lost
 SLOWEST_MEMORY = 0.998  # as an eigenvalue; a slower one would never forget how a trial began
@@ -363,15 +383,15 @@ class Summary(NamedTuple):
     after: np.ndarray
 
 
-def summary(fit: Autoregression, horizon: int, past_weight: float) -> Summary:
-    """That of the `fit`'s forecasts up to a `horizon`, and of the recent past with this weight."""
+def summary(fit: Autoregression, past_weight: float) -> Summary:
+    """That of the `fit`'s forecasts, as far ahead as its lags reach, and of the recent past with this weight."""
     pasts, size = fit.pasts, fit.weights.shape[2]
     steps, places = np.unique(np.r_[pasts.rows - 1, pasts.rows], return_inverse=True)
     lags = np.arange(min(N_RECENT, pasts.n_lags))
     past = (
         pasts.series[pasts.places[steps, None] - lags] * past_weight * np.exp(-2 * lags / N_RECENT)[:, None]
     )
-    future = forecasts(fit, steps, min(horizon, pasts.n_lags, MOST_FORECASTS // size + 1))
+    future = forecasts(fit, steps, min(pasts.n_lags, MOST_LEADS, MOST_FORECASTS // size + 1))
     past[:, 0, :size] *= EMPHASIS
     future[:, 0] *= EMPHASIS
     before, after = np.split(np.c_[future.reshape(len(steps), -1), past.reshape(len(steps), -1)][places], 2)

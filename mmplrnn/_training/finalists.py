@@ -5,9 +5,9 @@
 # %% auto #0
 __all__ = ['MARGINS', 'EVIDENCE_TOLERANCE', 'DRIFT_WEIGHTS', 'QUIET_GEOMETRY', 'NOISE_STEP', 'MOST_NOISE_STEPS', 'SCALE_PENALTY',
            'N_REFINEMENTS', 'WORSE_FORECASTS', 'WORSE_RUNS', 'QUIET_SHARE', 'N_CALIBRATED', 'N_ATTEMPTS', 'CONTENDING',
-           'DIMENSION_CHARGE', 'EVIDENCE_WEIGHT', 'MOST_HANDICAP', 'QUICK_TRUST', 'SHAPED', 'CLOSE', 'FORECASTERS',
-           'clipped', 'with_draws', 'model_averages', 'Final', 'with_refined_noise', 'Tested', 'finished',
-           'with_its_noise', 'as_tested', 'Scores', 'Entrant', 'untested', 'Ranking']
+           'DIMENSION_CHARGE', 'EVIDENCE_WEIGHT', 'MOST_HANDICAP', 'QUICK_TRUST', 'SHAPED', 'CLOSE', 'PREDICTABLE',
+           'FORECASTERS', 'clipped', 'with_draws', 'model_averages', 'Final', 'with_refined_noise', 'Tested',
+           'finished', 'with_its_noise', 'as_tested', 'Scores', 'Entrant', 'untested', 'Ranking']
 
 # %% ../../nbs/internals/34_finalists.ipynb #ffea400b
 from dataclasses import dataclass, replace
@@ -119,6 +119,16 @@ def with_refined_noise(fit: FitResult) -> FitResult:
     return replace(fit, model=replace(fit.model, dynamics=dynamics, decoders=refined.decoders))
 
 
+def _walks(fit: FitResult) -> bool:
+    """Whether the `fit` is a plain random walk, or nearly. How far one of those has strayed is chance."""
+    dynamics, signals = fit.model.dynamics, all(map(_is_linear, fit.model.decoders.values()))
+    return (
+        signals
+        and not dynamics.n_hidden
+        and np.abs(np.linalg.eigvals(dynamics.A) - 1).min() < 1 / len(fit.states)
+    )
+
+
 def _is_linear(decoder: Decoder) -> bool:
     return (
         decoder.kind == "labels"
@@ -132,8 +142,8 @@ def _rescaled(
 ) -> list[tuple[FitResult, RunDistance]]:
     """The `fit` with the noise that suits a long run beyond a `margin` of chance, and then with its own."""
     model, nested = fit.model, bool(fit.model.draws)
-    if not model.dynamics.n_hidden and all(map(_is_linear, model.decoders.values())):
-        return [(fit, comparison.compare(fit))]  # the variance of a signal fixes a linear model's noise
+    if _walks(fit):
+        return [(fit, comparison.compare(fit))]
     fit = with_refined_noise(fit) if model.dynamics.n_hidden and not nested else fit
 
     @cache
@@ -318,6 +328,7 @@ MOST_HANDICAP = 0.5  # but a quick fit's evidence can be low by bad luck
 QUICK_TRUST = 0.5  # in a quick fit's free run, which the choice among a full fit's variants often mends
 SHAPED = 0.7  # nats better than a blob; runs of filtered noise reach about 0.3 by chance
 CLOSE = 0.4  # a full fit can make up this much of a quick fit's cost
+PREDICTABLE = 0.2  # a forecast error; with more, chance shapes the data as much as any attractor does
 FORECASTERS = ("linear", "nested")
 
 
@@ -327,11 +338,11 @@ def _peers(ranked: list[Entrant]) -> list[Entrant]:
 
 # %% ../../nbs/internals/34_finalists.ipynb #37e3373b
 class Ranking:
-    """The `entries` so far. A lead smaller than the `margin` may be chance."""
+    """The `entries` so far. A lead smaller than the `margin` may be chance. The data may be `driven` by inputs."""
 
-    def __init__(self, margin: float) -> None:
+    def __init__(self, margin: float, driven: bool = False) -> None:
         self.entries: list[Entrant] = []
-        self.margin = margin
+        self.margin, self.driven = margin, driven
 
     def likeliest(self, trainer: type[ShallowTrainer]) -> Entrant | None:
         """The entry of this class with the best evidence."""
@@ -398,9 +409,14 @@ class Ranking:
             ]
         return rivals + self.promising(nonlinear, count, CLOSE)
 
+    def _slack(self, entry: Entrant, better_run: bool = False) -> float:
+        """By how much an `entry` may forecast worse than its rival, for the sake of its attractor."""
+        matters = entry.scores.forecast < PREDICTABLE and not self.driven
+        return matters * (self.margin + WORSE_FORECASTS * better_run)
+
     def _ahead(self, entry: Entrant, rival: Entrant, by: float) -> bool:
         own, other = entry.scores, rival.scores
-        return bool(own.cost < other.cost - by and own.error < other.error + self.margin)
+        return bool(own.cost < other.cost - by and own.error < other.error + self._slack(entry))
 
     def _same_size(self, entry: Entrant) -> Entrant | None:
         """The best linear entry that has no more states than this one."""
@@ -416,7 +432,7 @@ class Ranking:
         if self._same_size(entry) in (None, rival) or not self._beats_own_size(entry):
             return False
         own, other = (one.final.misfit if one.final else -np.inf for one in (entry, rival))
-        allowed = self.margin + WORSE_FORECASTS * (entry.final is None or own < other - WORSE_RUNS)
+        allowed = self._slack(entry, entry.final is None or own < other - WORSE_RUNS)
         shaped = entry.scores.distance.geometry < -SHAPED and own < 0
         return shaped and entry.scores.error < rival.scores.error + allowed
 
