@@ -57,7 +57,8 @@ website:
           - nbs/25_scores.ipynb
           - nbs/26_search.ipynb
           - nbs/27_teacher_forcing.ipynb
-          - nbs/28_auto.ipynb
+          - nbs/28_nested.ipynb
+          - nbs/29_auto.ipynb
           - nbs/30_lyapunov.ipynb
           - nbs/31_orbits.ipynb
           - nbs/32_attractors.ipynb

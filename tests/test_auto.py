@@ -43,7 +43,7 @@ def chosen(data):
 
 def test_a_cycle_gets_hidden_units_and_its_period(chosen, cycle):
     assert isinstance(chosen.dynamics_, ShallowPLRNN) and chosen.candidates_["chosen"].sum() == 1
-    assert set(chosen.candidates_["kind"]) == {"linear", "small", "wide"}
+    assert set(chosen.candidates_["kind"]) >= {"linear", "small", "wide"}
     assert "held-out fifth(s) of the data, beside a linear model" in chosen.summary()
     runs = cycle.reference[:20_000], chosen.simulate(20_000)["x"]
     true, found = (np.sum(np.diff(np.sign(run[:, 0])) > 0) for run in runs)
@@ -290,7 +290,8 @@ def test_a_breakdown_while_a_final_is_set_up_does_not_end_the_fit(monkeypatch, c
         raise np.linalg.LinAlgError("The precision of the states is not positive definite.")
 
     monkeypatch.setattr(auto, "_nonlinear_trainers", lambda *_: [auto.Small(2, n_restarts=3)])
-    monkeypatch.setattr(auto.Rounds, "polynomials", lambda _: None)
+    monkeypatch.setattr(auto, "SCARCE", 0)
+    monkeypatch.setattr(auto.Rounds, "test_nested", lambda _: None)
     monkeypatch.setattr(auto.Small, broken, break_down)
     finals = []
     finished = auto.finished

@@ -54,10 +54,10 @@ def chaos():
     return systems.lorenz(seed=1001)
 
 
-def test_a_quick_fit_finds_the_attractor_and_says_that_it_tested_nothing(chaos, tmp_path):
+def test_a_quick_fit_finds_the_attractor_and_is_tested(chaos, tmp_path):
     model = MMPLRNN(X, "auto", effort="quick", verbose=False).fit({"x": chaos.observed})
     assert metrics.binned_kl(chaos.reference, model.simulate(50_000)["x"]) < 1
-    assert "no held-out test" in model.summary() and "compared with no other" in model.summary()
+    assert "On 1 held-out fifth(s) of the data, beside a linear model" in model.summary()
     model.save(tmp_path / "quick.npz")
     again = load(tmp_path / "quick.npz")
     assert again.effort == clone(model).effort == "quick" and again.summary() == model.summary()
@@ -84,13 +84,13 @@ def test_linear_signals_have_no_polynomial(seed):
     ]
     for signal in signals:
         x = rng.normal(signal / signal.std(), 0.1 + 0.1 * seed)
-        assert find_polynomial(training_data(X, {"x": x}), noisy=False) is None
+        assert find_polynomial(training_data(X, {"x": x})) is None
 
 
 def test_a_short_selection_has_one_fold_and_one_finalist_with_hidden_units(waves):
     table = MMPLRNN(X, "auto", effort="quick", verbose=False).fit({"x": waves[0]}).candidates_
     assert len(table) > 3 and (table["folds"] == 1).all()
-    assert len(table.query("final and kind != 'linear'")) <= 1
+    assert len(table.query("final and kind in ('small', 'wide')")) <= 1
 
 
 def test_only_a_whole_selection_finishes_too_few_dimensions(chaos):

@@ -42,7 +42,8 @@ def test_a_file_is_whole_after_it_is_saved_again(name, tmp_path):
 )
 def test_the_trainers_of_an_old_table_are_rebuilt(name, described):
     model = load(FIXTURES / name)
-    assert all(isinstance(row["trainer"], settings.Trainer) for row in model.result_.candidates)
+    rows = [row for row in model.result_.candidates if row.get("kind") != "linear"]
+    assert all(isinstance(row["trainer"], settings.Trainer) for row in rows)
     assert set(model.candidates_["trainer"]) == described and "strays" not in model.diagnostics_
 
 
@@ -65,3 +66,9 @@ def test_format_version_9_still_opens():
     assert np.allclose(model.forecast({"x": expected["x"]}, 10)["x"], expected["forecast"], atol=1e-4)
     assert model.candidates_["trainer"].tolist() == expected["trainers"].tolist()
     assert {row["trainer"].n_hidden for row in model.result_.candidates if row["kind"] != "linear"} == {6}
+
+
+def test_format_version_10_still_opens():
+    model, expected = load(FIXTURES / "v10-nested.npz"), np.load(FIXTURES / "v10-nested-expected.npz")
+    assert np.allclose(model.forecast({"x": expected["x"]}, 10)["x"], expected["forecast"], rtol=0.01)
+    assert len(model.restarts_) == 5 and model.decoders_["x"].knees > 0 and model.seasons == 12

@@ -4,20 +4,21 @@ import numpy as np
 import pytest
 
 from mmplrnn._training.finalists import Entrant, Final, Ranking, Scores
-from mmplrnn._training.linear import Autoregression, LinearWithLabels, Subspace
+from mmplrnn._training.nested import Linear, Nested
 from mmplrnn._training.scores import RunDistance
 from mmplrnn._training.small import Polynomial, Small
 from mmplrnn._training.trainer import FitResult, Test
 from mmplrnn._training.wide import Wide
 
-LINEAR = Subspace(2, n_lags=1, ridge=0.1)
+LINEAR = Linear(2)
 
 
 def entry(trainer, *errors, cross_modal=0, spectrum=0, geometry=0, evidence=0, misfit=None):
     """An entry with the logarithm of its error in each fold. A `misfit` gives it a final fit."""
     distance, estimate = RunDistance(spectrum, geometry, 0), FitResult(None, None, None, evidence)
     results = [
-        Test(estimate, Scores(np.exp(error), np.exp(cross_modal), distance)) for error in errors or [0]
+        Test(estimate, Scores(0.01 * np.exp(error), 100 * np.exp(cross_modal), distance))
+        for error in errors or [0]
     ]
     return Entrant(trainer, results, None if misfit is None else Final(estimate, distance, misfit))
 
@@ -52,21 +53,18 @@ def trainers(entries):
             entry(Small(3), 0.3, evidence=0.1), entry(Small(2)), id="evidence outweighs a few forecasts"
         ),
         pytest.param(entry(Small(2)), entry(Small(3), 0.6, evidence=5), id="but only so far"),
+        pytest.param(entry(LINEAR), entry(Linear(4), 0.1, geometry=-1), id="a blob's shape is chance"),
+        pytest.param(entry(LINEAR, 0.1), entry(Linear(4), spectrum=0.1), id="its spectrum is not"),
+        pytest.param(entry(Nested(n_hidden=0), 0.05), entry(LINEAR), id="the nested model gets a lead"),
+        pytest.param(entry(LINEAR), entry(Nested(n_hidden=0), 0.15), id="of one margin"),
         pytest.param(
-            entry(LINEAR), entry(Subspace(4, 1, 0.1), 0.1, geometry=-1), id="a blob's shape is chance"
-        ),
-        pytest.param(entry(LINEAR, 0.1), entry(Subspace(4, 1, 0.1), spectrum=0.1), id="its spectrum is not"),
-        pytest.param(entry(Autoregression(), 0.15), entry(LINEAR), id="untuned trainers get a lead"),
-        pytest.param(entry(LinearWithLabels(20), 0.15), entry(LINEAR), id="both of them"),
-        pytest.param(entry(LINEAR), entry(Autoregression(), 0.25), id="of two margins"),
-        pytest.param(
-            entry(LinearWithLabels(20)), entry(Autoregression(), 0.05), id="but not over each other"
+            entry(Nested(), 0.05), entry(Nested(n_hidden=0)), id="its hidden units have passed a test"
         ),
     ],
 )
 def test_ranking(winner, loser):
     for ranking in (standings_of(winner, loser), standings_of(loser, winner)):
-        assert ranking.linear() + ranking.nonlinear() == [winner, loser]
+        assert ranking._ranked("linear", "nested", "small", "wide") == [winner, loser]
 
 
 def test_wide_models_share_the_handicap_of_hidden_units_that_a_polynomial_beats():
@@ -88,21 +86,20 @@ def test_a_final_fit_speaks_for_its_spectrum_but_not_for_its_shape():
 
 
 @pytest.mark.parametrize(
-    ("nonlinear", "wins", "matters", "finalist"),
+    ("nonlinear", "wins", "finalist"),
     [
-        (entry(Wide(4), -0.5), True, True, True),
-        (entry(Wide(4), -0.15), True, False, True),
-        (entry(Wide(4), -0.05), False, False, True),
-        (entry(Wide(4), 0.05, geometry=-1), False, True, True),
-        (entry(Wide(4), 0.15, geometry=-3), False, True, False),
-        (entry(Wide(4), geometry=-0.3), False, False, True),
-        (entry(Wide(4), spectrum=0.15), False, False, True),
-        (entry(Wide(4), spectrum=0.25), False, False, False),
+        (entry(Wide(4), -0.15), True, True),
+        (entry(Wide(4), -0.05), False, True),
+        (entry(Wide(4), 0.05, geometry=-1), False, True),
+        (entry(Wide(4), 0.15, geometry=-3), False, False),
+        (entry(Wide(4), geometry=-0.3), False, True),
+        (entry(Wide(4), spectrum=0.15), False, True),
+        (entry(Wide(4), spectrum=0.25), False, False),
     ],
 )
-def test_hidden_units_must_earn_their_place(nonlinear, wins, matters, finalist):
-    ranking = standings_of(entry(Subspace(4, 1, 0.1), 1), entry(LINEAR), nonlinear)
-    assert (ranking.nonlinear_wins(), ranking.nonlinearity_matters()) == (wins, matters)
+def test_hidden_units_must_earn_their_place(nonlinear, wins, finalist):
+    ranking = standings_of(entry(Linear(4), 1), entry(LINEAR), nonlinear)
+    assert ranking.nonlinear_wins() == wins
     assert trainers(ranking.finalists(3, nonlinear_asked=False)) == [LINEAR] + [nonlinear.trainer] * finalist
     assert nonlinear in ranking.finalists(3, nonlinear_asked=True)
 
@@ -110,7 +107,7 @@ def test_hidden_units_must_earn_their_place(nonlinear, wins, matters, finalist):
 @pytest.mark.parametrize(
     ("same_size", "nonlinear", "wins"),
     [
-        pytest.param(2, entry(Small(2), 0.1, geometry=-1, misfit=-1), True, id="a cycle with fewer states"),
+        pytest.param(2, entry(Small(2), 0.05, geometry=-1, misfit=-1), True, id="a cycle with fewer states"),
         pytest.param(
             0.1, entry(Small(2), 0.1, geometry=-4, misfit=-1), False, id="springs are linear at that size"
         ),
@@ -120,26 +117,22 @@ def test_hidden_units_must_earn_their_place(nonlinear, wins, matters, finalist):
     ],
 )
 def test_a_tie_goes_to_the_model_with_fewer_states(same_size, nonlinear, wins):
-    harmonics = entry(Subspace(16, 64, 0.1), geometry=-3)
+    harmonics = entry(Linear(16), geometry=-3)
     assert standings_of(harmonics, entry(LINEAR, same_size), nonlinear).nonlinear_wins() == wins
 
 
 def test_a_final_answers_for_its_setback():
     one = entry(Wide(4), misfit=0)
     one.final = one.final._replace(setback=1.2)
-    assert one.scores.forecast == pytest.approx(1.2)
+    assert one.scores.forecast == pytest.approx(0.012)
 
 
-@pytest.mark.parametrize(("error", "wins"), [(0, False), (-0.5, False), (-1.5, True)])
-def test_on_a_trend_hidden_units_must_predict_far_better(error, wins):
-    ranking = standings_of(entry(Subspace(8, 8, 0.1)), entry(Wide(4), error, geometry=-3))
-    assert ranking.nonlinear_wins()
-    ranking.drifting = True
+@pytest.mark.parametrize(("error", "driven", "wins"), [(0, False, True), (0, True, False), (4, False, False)])
+def test_a_better_attractor_excuses_a_worse_forecast_only_in_a_predictable_system(error, driven, wins):
+    rival, challenger = entry(Nested(), error, misfit=1), entry(Small(2), error + 0.2, geometry=-1, misfit=-1)
+    ranking = standings_of(rival, entry(LINEAR, error + 1), challenger)
+    ranking.driven = driven
     assert ranking.nonlinear_wins() == wins
-
-
-def test_one_shape_is_enough_for_hidden_units_to_matter():
-    assert standings_of(entry(LINEAR), entry(Wide(4)), entry(Wide(8), geometry=-1)).nonlinearity_matters()
 
 
 def test_the_evidence_of_a_linear_model_is_no_handicap_for_small_ones():
@@ -150,11 +143,6 @@ def test_the_evidence_of_a_linear_model_is_no_handicap_for_small_ones():
 def test_either_kind_wins_alone():
     assert trainers(standings_of(entry(Wide(4))).finalists(3, nonlinear_asked=False)) == [Wide(4)]
     assert standings_of(entry(Wide(4))).nonlinear_wins() and not standings_of(entry(LINEAR)).nonlinear_wins()
-
-
-def test_a_lag_is_measured_from_the_best_of_any_kind():
-    ranking = standings_of(entry(LINEAR, 0.2), behind := entry(Wide(4), 0.5))
-    assert ranking.lag(behind) == pytest.approx(0.3)
 
 
 def test_the_promising_are_the_first_the_best_forecaster_one_of_each_small_class_and_the_close():

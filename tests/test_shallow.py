@@ -13,7 +13,6 @@ from mmplrnn import ShallowPLRNN, analysis
 from mmplrnn._data.trials import Trials
 from mmplrnn._inference.smoother import Beliefs, Prior, StateSpaceModel, infer_states
 from mmplrnn._training import refinement
-from mmplrnn._training.linear import predictive_axes
 from mmplrnn._training.mstep import _residual_energy, elbo
 from mmplrnn._training.wide import Teacher
 from mmplrnn.decoders import Gaussian
@@ -174,19 +173,6 @@ def test_the_gradient_of_teacher_forcing_matches_torch(size, n_hidden, n_inputs)
         state = state - 0.25 * error
     expected = torch.cat([part.ravel() for part in torch.autograd.grad(loss, [outer, inner])]).numpy()
     assert np.allclose(gradient, expected, atol=1e-4 * np.abs(expected).max())
-
-
-def test_predictive_axes_are_white_and_give_the_best_regression_of_their_rank():
-    rng = np.random.default_rng(4)
-    past = rng.normal(size=(500, 6)) @ rng.normal(size=(6, 6))
-    past -= past.mean(0)
-    future = past @ rng.normal(size=(6, 4)) + rng.normal(size=(500, 4))
-    assert np.allclose(np.cov((past @ predictive_axes(past, future, ridge=0.5)[0]).T, bias=True), np.eye(4))
-    states = past @ predictive_axes(past, future, ridge=0)[0][:, :2]
-    left, values, right = np.linalg.svd(
-        past @ np.linalg.lstsq(past, future, rcond=None)[0], full_matrices=False
-    )
-    assert np.allclose(states @ states.T @ future / 500, left[:, :2] * values[:2] @ right[:2])
 
 
 def test_stabilising_leaves_a_delay_line_alone():

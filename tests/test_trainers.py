@@ -1,14 +1,10 @@
-"""The mathematics of the polynomial, its copy in hidden units, and the averaged autoregression."""
+"""The mathematics of the polynomial, and of its copy in hidden units."""
 
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from scipy.signal import lfilter
-from scipy.special import softmax
 
-from mmplrnn import MMPLRNN
 from mmplrnn._schema import training_data
-from mmplrnn._training.linear import TEMPERATURE, Autoregression, averaged_weights
 from mmplrnn._training.small import EULER, RUNGE_KUTTA, Flow, FlowFit, Polynomial, Small, distil, monomials
 from mmplrnn.systems import lorenz
 
@@ -93,36 +89,3 @@ def test_a_copy_follows_its_map_and_leads_outliers_back(size):
     free, led = distil([lambda x, _: x] * 2, np.array([np.inf, 0.15]), sphere, inputs[:, :0], rng)
     assert np.allclose(free.step(2 * sphere), 2 * sphere, atol=1e-3)
     assert np.linalg.norm(led.step(2 * sphere), axis=1).mean() < 1.95
-
-
-def test_the_average_over_orders_matches_dense_algebra():
-    rng = np.random.default_rng(0)
-    past = rng.normal(size=(40, 6))
-    y = past[:, :3] @ [0.5, -0.3, 0.2] + rng.normal(size=40)
-    priors, evidence, weights = list(rng.uniform(0.01, 3, (3, 6))), [], []
-    for variances in priors:
-        for end in (2, 4, 6):
-            cov = np.eye(40) + past[:, :end] * variances[:end] @ past[:, :end].T
-            pull = np.linalg.solve(cov, y)
-            evidence.append(-np.linalg.slogdet(cov)[1] / 2 - 20 * np.log(y @ pull))
-            weights.append(np.pad(variances[:end] * (pull @ past[:, :end]), (0, 6 - end)))
-    expected = softmax(np.array(evidence) / TEMPERATURE) @ weights
-    assert np.allclose(averaged_weights(past, y, priors, 2), expected)
-
-
-def test_an_autoregression_finds_the_response_to_an_input():
-    rng = np.random.default_rng(0)
-    push, system = rng.normal(size=1500), ([1, 0, -0.7], [1, -1.2, 0.5])
-    x = lfilter(*system, push) + lfilter([0.05], system[1], rng.normal(size=1500))
-    model = Autoregression().fit(data_of(x, push[:, None]), rng).model
-    impulse = np.eye(12, 1, k=-1)
-    runs = [model.decoders["x"].predictors(model.dynamics.simulate(12, inputs=k * impulse)) for k in (0, 1)]
-    assert np.allclose((runs[1] - runs[0])[:, 0], lfilter(*system, impulse[:, 0]), atol=0.02)
-
-
-def test_a_short_seasonal_series_is_forecast_a_year_ahead():
-    rng = np.random.default_rng(0)
-    season = np.tile(rng.normal(size=12), 13)
-    x = 50 + season + rng.normal(0, 0.3, 156)
-    model = MMPLRNN({"x": "gaussian"}, "auto", n_hidden=0, verbose=False).fit({"x": x[:144]})
-    assert np.mean((model.forecast({"x": x[:144]}, 12)["x"] - 50 - season[144:]) ** 2) < 0.1 * season.var()

@@ -343,7 +343,13 @@ def diagnose_run(dynamics: Dynamics, states: np.ndarray, view: np.ndarray, trial
     late = np.average([tail.var(0).sum() for tail in tails], weights=trials.lengths)
     motion = float(np.sqrt(late / (states.var(0).sum() + 1e-12)))
     problem = None
-    if free_run.diverged:
+    if (
+        free_run.diverged
+        and not dynamics.n_hidden
+        and np.abs(np.linalg.eigvals(dynamics._weights().A)).max() <= 1
+    ):
+        problem = "The free run follows a trend without end, so it has no attractor."
+    elif free_run.diverged:
         problem = "The free run diverges. Try more effort, another seed, or more data."
     elif dynamics.n_hidden and free_run.motion < AT_REST and motion > MOVING:
         problem = (
