@@ -161,7 +161,7 @@ def test_an_interrupt_keeps_the_leader(cycle, monkeypatch):
     monkeypatch.setattr(auto.Small, "fit", interrupt)
     with pytest.warns(FitWarning, match="interrupted"):
         model = fit({"x": "gaussian"}, {"x": cycle.observed})
-    assert len(model.states_) == 300 and "were not compared" in model.summary()
+    assert len(model.states_) == 300 and "Gauss–Newton" not in set(model.candidates_["trainer"])
 
 
 @pytest.mark.parametrize(

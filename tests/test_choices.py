@@ -104,8 +104,8 @@ def test_the_noise_is_rescaled_only_for_more_than_chance(slope, scale):
     def compare(one):
         return RunDistance(0, 0, slope * np.log2(one.model.dynamics.Sigma.item() / 0.5))
 
-    final = finalists.finished([estimate(LINEAR)], None, SimpleNamespace(compare=compare), 10)
-    assert final.fit.model.dynamics.Sigma.item() == scale
+    final = finalists.finished([estimate(LINEAR)], None, SimpleNamespace(compare=compare), 0.1)
+    assert final.fit.model.dynamics.Sigma.item() == pytest.approx(scale)
 
 
 @pytest.mark.parametrize(

@@ -158,7 +158,7 @@ def test_a_correction_ends_at_the_peak_of_the_posterior(family):
     decoder.rectified, cov = False, np.array([[2.0, 0.5], [0.5, 1.0]])
     y[0] *= 500 if family in ("poisson", "gamma", "student_t") else 1
     for row in y[:, None]:
-        mean, narrowed = corrected(states[0], cov, [Reading(decoder, row)])
+        mean, narrowed, _ = corrected(states[0], cov, [Reading(decoder, row)])
         slope = decoder.slopes(row, decoder.predictors(mean[None]))[0][0] @ decoder.weights
         gradient = slope - np.linalg.solve(cov, mean - states[0])
         assert gradient @ narrowed @ gradient < 0.01 and np.linalg.eigvalsh(cov - narrowed).min() > -1e-9

@@ -313,6 +313,7 @@ def test_sparse_counts_equal_dense_ones(cycle):
 
 
 METHODS = {name: {"n_latent": 4, "method": method} for name, method in QUICK.items()}
+METHODS["scratch"]["random_state"] = 1  # with seed 0, two variants tie to within rounding
 METHODS["shallow"] = {"n_latent": 2, "n_hidden": 4, "method": Auto(n_updates=400, n_restarts=1, n_variants=2)}
 
 

@@ -11,7 +11,7 @@ from scipy.signal import lfilter
 from mmplrnn import MMPLRNN, decoders, load
 from mmplrnn._data.trials import Trials
 from mmplrnn._schema import training_data
-from mmplrnn._training import autoregression, nested, rollouts
+from mmplrnn._training import autoregression, nested, rollouts, seasons
 
 pytestmark = pytest.mark.filterwarnings("ignore::mmplrnn.FitWarning")
 
@@ -166,14 +166,20 @@ def test_a_short_seasonal_series_is_forecast_a_year_ahead():
     assert rmse(forecast(linear(x), x, 12), season[144:]) < 0.3 * season.std()
 
 
+def test_a_line_that_is_only_near_a_harmonic_keeps_its_own_period():
+    steps = np.arange(300)
+    x = np.random.default_rng(0).normal(np.sin(2 * np.pi * steps / 31) + np.sin(2 * np.pi * steps / 5), 0.3)
+    assert np.allclose(np.sort(1 / seasons.find_seasons(x[:, None])), [5, 31], rtol=0.01)
+
+
 def test_a_season_of_few_cycles_needs_its_name_or_the_calendar():
     wave = np.sin(2 * np.pi * np.arange(200) / 48)
     x = np.random.default_rng(0).normal(wave, 0.5)[:120]
     dated = pd.Series(x, pd.date_range("2020", periods=120, freq="30min"))
     slower = pd.Series(x, pd.date_range("2020", periods=120, freq="h"))
     errors = [
-        rmse(forecast(linear(data, seasons=seasons), data, 80), wave[120:])
-        for data, seasons in ((x, None), (x, 48), (dated, None), (slower, ["2D"]))
+        rmse(forecast(linear(data, seasons=named), data, 80), wave[120:])
+        for data, named in ((x, None), (x, 48), (dated, None), (slower, ["2D"]))
     ]
     assert max(errors[1:]) < 0.7 * errors[0]
 

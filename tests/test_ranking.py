@@ -17,7 +17,7 @@ def entry(trainer, *errors, cross_modal=0, spectrum=0, geometry=0, evidence=0, m
     """An entry with the logarithm of its error in each fold. A `misfit` gives it a final fit."""
     distance, estimate = RunDistance(spectrum, geometry, 0), FitResult(None, None, None, evidence)
     results = [
-        Test(estimate, Scores(0.01 * np.exp(error), 100 * np.exp(cross_modal), distance))
+        Test(estimate, Scores(0.1 * np.exp(error), 10 * np.exp(cross_modal), distance))
         for error in errors or [0]
     ]
     return Entrant(trainer, results, None if misfit is None else Final(estimate, distance, misfit))
@@ -124,10 +124,10 @@ def test_a_tie_goes_to_the_model_with_fewer_states(same_size, nonlinear, wins):
 def test_a_final_answers_for_its_setback():
     one = entry(Wide(4), misfit=0)
     one.final = one.final._replace(setback=1.2)
-    assert one.scores.forecast == pytest.approx(0.012)
+    assert one.scores.forecast == pytest.approx(0.12)
 
 
-@pytest.mark.parametrize(("error", "driven", "wins"), [(0, False, True), (0, True, False), (4, False, False)])
+@pytest.mark.parametrize(("error", "driven", "wins"), [(0, False, True), (0, True, False), (1, False, False)])
 def test_a_better_attractor_excuses_a_worse_forecast_only_in_a_predictable_system(error, driven, wins):
     rival, challenger = entry(Nested(), error, misfit=1), entry(Small(2), error + 0.2, geometry=-1, misfit=-1)
     ranking = standings_of(rival, entry(LINEAR, error + 1), challenger)

@@ -79,7 +79,9 @@ def test_the_returned_model_is_judged_however_well_its_siblings_did(resonant, ch
     model, x = resonant
     sound, trials = with_memory(model.model_), training_data(X, {"x": x}).trials
     folds = [Fold(sound, trials, np.arange(2000) >= 1200)]
-    returned = replace(model.result_._with_dynamics(change(sound.dynamics)), folds=folds)
+    returned = replace(
+        model.result_, model=replace(sound, dynamics=change(sound.dynamics), draws=()), folds=folds
+    )
     found = judge(returned, {None: TrainingData(sound.decoders, trials)}).diagnostics
     rejected = {one["use"] for one in found["verdict"][:4] if one["answer"] == "no"}
     assert rejected >= failed and bool(rejected) == bool(failed)

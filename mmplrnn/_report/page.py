@@ -30,10 +30,11 @@ from PIL import Image
 
 import mmplrnn
 from .. import analysis
-from .._backtest import CONTEXT, Estimate, error_ratio, pooled
+from .._backtest import Estimate, error_ratio, pooled
 from .._data.gathering import Rows
 from .._data.trials import Layout, observed_mean
 from .._estimator import MMPLRNN
+from .._inference.filtering import CONTEXT
 from mmplrnn._report.evidence import (
     DATA,
     MOST_MODALITIES,
@@ -192,7 +193,7 @@ def _test_panel(part: Part, evidence: Evidence, n_steps: int) -> Panel:
     room = np.minimum(trials.remaining[backtest.origins], n_steps)
     origin = int(backtest.origins[room.argmax()])
     drive = trials.inputs[origin + 1 : origin + 1 + room.max()]
-    (future,) = futures(fit, part.model.schema_, trials.pasts(np.array([origin]), max(CONTEXT)), [drive])
+    (future,) = futures(fit, part.model.schema_, trials.pasts(np.array([origin]), CONTEXT), [drive])
     number = int(trials.first[: origin + 1].sum()) - 1
     data = {name: trials.split(y)[number] for name, y in trials.values.items()}
     whole = trials.lengths == part.trials.lengths  # a part of a long recording has lost its times

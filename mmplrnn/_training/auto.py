@@ -45,6 +45,7 @@ from mmplrnn._training.scores import (
     N_FOLDS,
     RunComparison,
     cross_modal_error,
+    drifts,
     forecast_error,
     held_out,
     mismatch,
@@ -147,7 +148,7 @@ class _Folds(Selection):
         super().__init__(data, partial(_scored, data, self.comparison, settings))
         n_folds, margin = rounds_and_margin(data)
         self.n_folds = 1 if settings.selection == "short" else n_folds
-        self.ranking = Ranking(margin, data.driven)
+        self.ranking = Ranking(margin, data.driven, drifts(data))
         self.candidates = self.ranking.entries
 
     def ranked(self) -> list[Entrant]:
@@ -226,7 +227,7 @@ class Rounds(_Folds):
     def first(self) -> None:
         trainers = first_trainers(self.data, self.settings)
         if self.data.columns.size <= SCARCE and self.settings.n_hidden is None:
-            trainers += [Polynomial(size) for size in SMALL_SIZES[1:]]
+            trainers += [Polynomial(size) for size in SMALL_SIZES if size > 1]
         self.test(trainers)
 
     def further_folds(self) -> None:

@@ -6,8 +6,9 @@
 __all__ = ['MARGINS', 'EVIDENCE_TOLERANCE', 'DRIFT_WEIGHTS', 'QUIET_GEOMETRY', 'NOISE_STEP', 'MOST_NOISE_STEPS', 'SCALE_PENALTY',
            'N_REFINEMENTS', 'WORSE_FORECASTS', 'WORSE_RUNS', 'QUIET_SHARE', 'N_CALIBRATED', 'N_ATTEMPTS', 'CONTENDING',
            'DIMENSION_CHARGE', 'EVIDENCE_WEIGHT', 'MOST_HANDICAP', 'QUICK_TRUST', 'SHAPED', 'CLOSE', 'PREDICTABLE',
-           'FORECASTERS', 'clipped', 'with_draws', 'model_averages', 'Final', 'with_refined_noise', 'Tested',
-           'finished', 'with_its_noise', 'as_tested', 'Scores', 'Entrant', 'untested', 'Ranking']
+           'NEARLY_PERFECT', 'TREND_LEAD', 'FORECASTERS', 'clipped', 'with_draws', 'model_averages', 'Final',
+           'with_refined_noise', 'Tested', 'finished', 'with_its_noise', 'as_tested', 'Scores', 'Entrant', 'untested',
+           'Ranking']
 
 # %% ../../nbs/internals/34_finalists.ipynb #ffea400b
 from dataclasses import dataclass, replace
@@ -329,6 +330,8 @@ QUICK_TRUST = 0.5  # in a quick fit's free run, which the choice among a full fi
 SHAPED = 0.7  # nats better than a blob; runs of filtered noise reach about 0.3 by chance
 CLOSE = 0.4  # a full fit can make up this much of a quick fit's cost
 PREDICTABLE = 0.2  # a forecast error; with more, chance shapes the data as much as any attractor does
+NEARLY_PERFECT = 0.04  # another, of which a quarter is the floor
+TREND_LEAD = 1.0  # in the log error; hidden units that merely trace a trend lead by up to 0.2
 FORECASTERS = ("linear", "nested")
 
 
@@ -338,11 +341,14 @@ def _peers(ranked: list[Entrant]) -> list[Entrant]:
 
 # %% ../../nbs/internals/34_finalists.ipynb #37e3373b
 class Ranking:
-    """The `entries` so far. A lead smaller than the `margin` may be chance. The data may be `driven` by inputs."""
+    """The `entries` so far. A lead smaller than the `margin` may be chance.
 
-    def __init__(self, margin: float, driven: bool = False) -> None:
+    The data may be `driven` by inputs, and `drifting` with a trend.
+    """
+
+    def __init__(self, margin: float, driven: bool = False, drifting: bool = False) -> None:
         self.entries: list[Entrant] = []
-        self.margin, self.driven = margin, driven
+        self.margin, self.driven, self.drifting = margin, driven, drifting
 
     def likeliest(self, trainer: type[ShallowTrainer]) -> Entrant | None:
         """The entry of this class with the best evidence."""
@@ -376,7 +382,8 @@ class Ranking:
     def newcomers(self, reach: float) -> list[Entrant]:
         """The small and wide entries whose error in the first fold is within `reach` of the best forecaster's."""
         least = min((one.folds[0].error for one in self.forecasters()), default=np.inf)
-        return [one for one in self._ranked("small", "wide") if one.scores.error < least + reach]
+        own = self._ranked("small", "wide")
+        return [one for one in own if one.scores.error < least + reach or self._nearly_perfect(one)]
 
     def forecasters(self) -> list[Entrant]:
         return self._ranked(*FORECASTERS)
@@ -409,10 +416,14 @@ class Ranking:
             ]
         return rivals + self.promising(nonlinear, count, CLOSE)
 
+    def _nearly_perfect(self, entry: Entrant) -> bool:
+        """Whether an `entry` forecasts so well that doing better, as a clock does on an exact cycle, proves nothing."""
+        return entry.scores.forecast < NEARLY_PERFECT and not (self.driven or self.drifting)
+
     def _slack(self, entry: Entrant, better_run: bool = False) -> float:
         """By how much an `entry` may forecast worse than its rival, for the sake of its attractor."""
         matters = entry.scores.forecast < PREDICTABLE and not self.driven
-        return matters * (self.margin + WORSE_FORECASTS * better_run)
+        return -TREND_LEAD if self.drifting else matters * (self.margin + WORSE_FORECASTS * better_run)
 
     def _ahead(self, entry: Entrant, rival: Entrant, by: float) -> bool:
         own, other = entry.scores, rival.scores
@@ -434,7 +445,7 @@ class Ranking:
         own, other = (one.final.misfit if one.final else -np.inf for one in (entry, rival))
         allowed = self._slack(entry, entry.final is None or own < other - WORSE_RUNS)
         shaped = entry.scores.distance.geometry < -SHAPED and own < 0
-        return shaped and entry.scores.error < rival.scores.error + allowed
+        return shaped and (entry.scores.error < rival.scores.error + allowed or self._nearly_perfect(entry))
 
     def clear_leader(self) -> Entrant | None:
         """The best nonlinear entry, if it is also the likeliest, and far ahead of the best linear one."""

@@ -44,7 +44,7 @@ from mmplrnn._training.refinement import (
     with_residual_noise,
 )
 from .rollouts import SATURATION, Course, Folds, Networks, train
-from .scores import N_FOLDS, held_out
+from .scores import N_FOLDS, drifts, held_out
 from .seasons import find_seasons, season_states
 from .trainer import FitResult, Fold
 from ..decoders import Gaussian
@@ -376,7 +376,7 @@ class Nested(ShallowTrainer):
         part = LinearPart(columns, data, find_seasons(longest, self.seasons), held)
         folds = _folds(data, held, part.settled)
         found = [linear := smallest(part, folds)]
-        if self.n_hidden != 0:
+        if self.n_hidden != 0 and not drifts(data):
             size = max(N_STATES, 2 * columns.shape[1], len(linear[0].decay) - len(part.rotation))
             course, networks = part.nested(summary(part.fit, past_weight=1), size)
             networks = train(course, with_hidden_units(course, networks, rng), folds, self.n_updates, rng)

@@ -71,6 +71,16 @@ def _sharpened(x: np.ndarray, lines: np.ndarray) -> float:
     return float(min(near, key=lambda one: np.sum(_without(x, one * lines) ** 2)))
 
 
+def _set_free(x: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """The `lines`, each moved to its own best frequency if `x` (T, N) shows that it is only near a harmonic."""
+    for k in range(len(lines)):
+        rest, own = _without(x, np.delete(lines, k)), lines[k : k + 1]
+        moved = own * _sharpened(rest, own)
+        tied, free = (np.sum(_without(rest, one) ** 2) for one in (own, moved))
+        lines = np.r_[lines[:k], moved, lines[k + 1 :]] if tied - free > NAMED * free / len(x) else lines
+    return lines
+
+
 def find_seasons(columns: np.ndarray, periods: Sequence[float] = ()) -> np.ndarray:
     """The frequencies of the steady lines in one trial's `columns` (T, N): of the named `periods`, and of others."""
     if len(columns) < NEIGHBOURS or not np.ptp(columns, axis=0).any():
@@ -91,7 +101,7 @@ def find_seasons(columns: np.ndarray, periods: Sequence[float] = ()) -> np.ndarr
         bases = tried[-1] / np.arange(1, N_HARMONICS + 1)
         lines = _harmonics(rest, bases[bases >= FEWEST_CYCLES / len(x)], found)
         if len(lines) and _holds(rest, lines):
-            found = np.r_[found, lines * _sharpened(rest, lines)]
+            found = np.r_[found, _set_free(rest, lines * _sharpened(rest, lines))]
     return found
 
 # %% ../../nbs/internals/27_seasons.ipynb #234d9251
