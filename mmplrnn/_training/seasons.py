@@ -74,10 +74,10 @@ def _sharpened(x: np.ndarray, lines: np.ndarray) -> float:
 def _set_free(x: np.ndarray, lines: np.ndarray) -> np.ndarray:
     """The `lines`, each moved to its own best frequency if `x` (T, N) shows that it is only near a harmonic."""
     for k in range(len(lines)):
-        rest, own = _without(x, np.delete(lines, k)), lines[k : k + 1]
-        moved = own * _sharpened(rest, own)
-        tied, free = (np.sum(_without(rest, one) ** 2) for one in (own, moved))
-        lines = np.r_[lines[:k], moved, lines[k + 1 :]] if tied - free > NAMED * free / len(x) else lines
+        rest = _without(x, np.delete(lines, k))
+        moved = lines[k] * _sharpened(rest, lines[k : k + 1])
+        tied, free = np.interp([lines[k], moved], *_peaks(rest))
+        lines = np.r_[lines[:k], moved, lines[k + 1 :]] if free - tied > NAMED else lines
     return lines
 
 
