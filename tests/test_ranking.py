@@ -121,6 +121,11 @@ def test_a_tie_goes_to_the_model_with_fewer_states(same_size, nonlinear, wins):
     assert standings_of(harmonics, entry(LINEAR, same_size), nonlinear).nonlinear_wins() == wins
 
 
+def test_a_linear_model_that_beats_the_nested_one_gets_its_final():
+    ranking = standings_of(entry(Nested(n_hidden=0), misfit=0), entry(LINEAR, -0.3))
+    assert trainers(ranking.finalists(3, nonlinear_asked=False)) == [LINEAR]
+
+
 def test_a_final_answers_for_its_setback():
     one = entry(Wide(4), misfit=0)
     one.final = one.final._replace(setback=1.2)

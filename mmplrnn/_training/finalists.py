@@ -6,7 +6,7 @@
 __all__ = ['MARGINS', 'EVIDENCE_TOLERANCE', 'DRIFT_WEIGHTS', 'QUIET_GEOMETRY', 'NOISE_STEP', 'MOST_NOISE_STEPS', 'SCALE_PENALTY',
            'N_REFINEMENTS', 'WORSE_FORECASTS', 'WORSE_RUNS', 'QUIET_SHARE', 'N_CALIBRATED', 'N_ATTEMPTS', 'CONTENDING',
            'DIMENSION_CHARGE', 'EVIDENCE_WEIGHT', 'MOST_HANDICAP', 'QUICK_TRUST', 'SHAPED', 'CLOSE', 'PREDICTABLE',
-           'NEARLY_PERFECT', 'TREND_LEAD', 'FORECASTERS', 'clipped', 'with_draws', 'model_averages', 'Final',
+           'NEARLY_PERFECT', 'TREND_LEAD', 'LEADS', 'FORECASTERS', 'clipped', 'with_draws', 'model_averages', 'Final',
            'with_refined_noise', 'Tested', 'finished', 'with_its_noise', 'as_tested', 'Scores', 'Entrant', 'untested',
            'Ranking']
 
@@ -18,6 +18,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from .embedding import TrainingData
+from .linear import LinearWithLabels
 from .nested import Nested
 from .refinement import ShallowTrainer, refine
 from .scores import RunComparison, RunDistance, drift_error, forecast_error
@@ -332,6 +333,7 @@ CLOSE = 0.4  # a full fit can make up this much of a quick fit's cost
 PREDICTABLE = 0.2  # a forecast error; with more, chance shapes the data as much as any attractor does
 NEARLY_PERFECT = 0.04  # another, of which a quarter is the floor
 TREND_LEAD = 1.0  # in the log error; hidden units that merely trace a trend lead by up to 0.2
+LEADS = {Nested: 1, LinearWithLabels: 2}  # margins; the second is damped, which its quick runs pay for
 FORECASTERS = ("linear", "nested")
 
 
@@ -363,7 +365,7 @@ class Ranking:
         """The scores, with the handicaps of the entry's kind."""
         scores = entry.scores
         if entry.trainer.kind in FORECASTERS:  # their runs fill a blob, so their geometry differs by chance
-            lead = self.margin * (isinstance(entry.trainer, Nested) + (entry.trainer.kind == "nested"))
+            lead = self.margin * (LEADS.get(type(entry.trainer), 0) + (entry.trainer.kind == "nested"))
             return scores.error + scores.distance.blind_cost - lead
         cost = scores.error + (entry.final.misfit if entry.final else QUICK_TRUST * scores.distance.cost)
         if entry.trainer.kind == "small":
@@ -407,7 +409,8 @@ class Ranking:
 
     def finalists(self, count: int, nonlinear_asked: bool) -> list[Entrant]:
         """The best forecaster, and up to `count` small or wide entries that may yet beat it."""
-        rivals, nonlinear = self.forecasters()[:1], self.nonlinear()
+        rivals = sorted(self.forecasters(), key=lambda one: (-len(one.tests), self._cost(one)))[:1]
+        nonlinear = self.nonlinear()
         if rivals and not nonlinear_asked:
             nonlinear = [
                 one
