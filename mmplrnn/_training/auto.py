@@ -4,10 +4,10 @@
 
 # %% auto #0
 __all__ = ['SMALL_SIZES', 'LARGEST_SMALL', 'MOST_SMALL_HIDDEN', 'WIDE_SIZES', 'LABELLED_SIZE', 'SPANS_PER_TRIAL',
-           'ENOUGH_HORIZONS', 'MOST_FOLDS', 'COST_ERROR', 'NESTED_SHARE', 'SCARCE', 'N_GOING_ON', 'N_FINALISTS',
-           'MILESTONES', 'QUICK_RUN', 'TRANSIENT', 'MISSED', 'FURTHER_SHARE', 'POLYNOMIAL_SHARE', 'MOST_READ',
-           'first_trainers', 'rounds_and_margin', 'Rounds', 'run_mismatch', 'settled_by_polynomial', 'best_final',
-           'with_states', 'Auto']
+           'ENOUGH_HORIZONS', 'MOST_FOLDS', 'COST_ERROR', 'NESTED_SHARE', 'SCARCE', 'DOUBTS', 'N_GOING_ON',
+           'N_FINALISTS', 'MILESTONES', 'QUICK_RUN', 'TRANSIENT', 'MISSED', 'FURTHER_SHARE', 'POLYNOMIAL_SHARE',
+           'MOST_READ', 'first_trainers', 'rounds_and_margin', 'Rounds', 'run_mismatch', 'settled_by_polynomial',
+           'best_final', 'with_states', 'Auto']
 
 # %% ../../nbs/29_auto.ipynb #1b271e28
 from collections.abc import Sequence
@@ -23,6 +23,7 @@ from .em import WARM_SHARE
 from .embedding import TrainingData
 from mmplrnn._training.finalists import (
     CLOSE,
+    CONTENDING,
     FORECASTERS,
     WORSE_RUNS,
     Entrant,
@@ -152,8 +153,7 @@ class _Folds(Selection):
         self.candidates = self.ranking.entries
 
     def ranked(self) -> list[Entrant]:
-        nonlinear = bool(self.settings.n_hidden) or self.ranking.nonlinear_wins()
-        return self.ranking.nonlinear() if nonlinear else self.ranking.forecasters()
+        return [winner] if (winner := self.ranking.winner()) else []
 
     def restarts(self) -> list[FitResult]:
         return []  # the draws take their place
@@ -161,7 +161,7 @@ class _Folds(Selection):
     def result(self) -> FitResult:
         """It has no states, since they may belong to a part of the data."""
         fit = super().result()
-        won = bool(fit.model.dynamics.n_hidden and self.ranking.linear())
+        won = bool(fit.model.dynamics.n_hidden and any(not row["n_hidden"] for row in fit.candidates))
         table = [row | {"beats_linear": won and row["chosen"]} for row in fit.candidates]
         folds = [one._replace(model=replace(one.model, draws=(one.model.dynamics,))) for one in fit.folds]
         return replace(fit, states=fit.states[:0], candidates=table, folds=folds)
@@ -214,6 +214,7 @@ class _Folds(Selection):
 
 # %% ../../nbs/29_auto.ipynb #2225881e
 SCARCE = 15_000  # steps times channels; with more, free hidden units do as well as a polynomial, and sooner
+DOUBTS = (0.8, 0.3)  # in the log error: what further folds may still change, and what a full fit may
 N_GOING_ON = 4  # small or wide trainers, to further folds
 N_FINALISTS = (3, 2)  # with hidden units, for a short and a long recording
 
@@ -231,24 +232,21 @@ class Rounds(_Folds):
         self.test(trainers)
 
     def further_folds(self) -> None:
-        ranking, rivals = self.ranking, self.ranking.forecasters()[:1]
-        nonlinear = ranking.promising(ranking.newcomers(ranking.margin + CLOSE), N_GOING_ON)
-        sizes = {
-            one.trainer.n_latent
-            for one in nonlinear
-            if rivals and not one.scores.far_better(rivals[0].folds[0])
+        ranking = self.ranking
+        nonlinear = ranking.promising(N_GOING_ON, DOUBTS[0], CONTENDING)
+        sizes = {one.trainer.n_latent for one in nonlinear} - {
+            one.trainer.n_latent for one in ranking.linear()
         }
-        self.test(
-            [Linear(size) for size in sorted(sizes - {one.trainer.n_latent for one in ranking.linear()})]
-        )
-        entries = [one for one in ranking.linear() if not one.final] + nonlinear
+        self.test([Linear(size) for size in sorted(sizes) if not self.settings.n_hidden])
+        entries = ranking.linear() + nonlinear
         for fold in range(1, self.n_folds):
             with share_of_work((fold - 1) / (self.n_folds - 1), fold / (self.n_folds - 1)):
                 self.test([one.trainer for one in entries], fold)
 
     def final(self) -> None:
         count = 1 if self.settings.selection == "short" else N_FINALISTS[len(self.data.trials) >= LONG]
-        self.finish(self.ranking.finalists(count, nonlinear_asked=bool(self.settings.n_hidden)))
+        champion = self.ranking.champion()
+        self.finish([champion] * bool(champion) + self.ranking.promising(count, DOUBTS[1], CLOSE))
 
     def run_all(self) -> None:
         for one, shares in zip(
@@ -279,7 +277,7 @@ def settled_by_polynomial(rounds: Rounds, size: int) -> bool:
         rounds.finish([leader])
     if not ((leader := ranking.clear_leader()) and leader.final and leader.final.refitted):
         return False
-    own, rival = (one.scores.distance.blind_cost for one in (leader, ranking.forecasters()[0]))
+    own, rival = (one.scores.distance.blind_cost for one in (leader, cast(Entrant, ranking.champion())))
     return own < rival + WORSE_RUNS and run_mismatch(leader.best) < MISSED
 
 # %% ../../nbs/29_auto.ipynb #8848f108

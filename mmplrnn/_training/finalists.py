@@ -6,9 +6,9 @@
 __all__ = ['MARGINS', 'EVIDENCE_TOLERANCE', 'DRIFT_WEIGHTS', 'QUIET_GEOMETRY', 'NOISE_STEP', 'MOST_NOISE_STEPS', 'SCALE_PENALTY',
            'N_REFINEMENTS', 'WORSE_FORECASTS', 'WORSE_RUNS', 'QUIET_SHARE', 'N_CALIBRATED', 'N_ATTEMPTS', 'CONTENDING',
            'DIMENSION_CHARGE', 'EVIDENCE_WEIGHT', 'MOST_HANDICAP', 'QUICK_TRUST', 'SHAPED', 'CLOSE', 'PREDICTABLE',
-           'NEARLY_PERFECT', 'TREND_LEAD', 'LEADS', 'FORECASTERS', 'clipped', 'with_draws', 'model_averages', 'Final',
-           'with_refined_noise', 'Tested', 'finished', 'with_its_noise', 'as_tested', 'Scores', 'Entrant', 'untested',
-           'Ranking']
+           'NEARLY_PERFECT', 'LEAD', 'MOST_EXCUSED', 'TREND_LEAD', 'FORECASTERS', 'clipped', 'with_draws',
+           'model_averages', 'Final', 'with_refined_noise', 'Tested', 'finished', 'with_its_noise', 'as_tested',
+           'Scores', 'Entrant', 'untested', 'Ranking']
 
 # %% ../../nbs/internals/34_finalists.ipynb #ffea400b
 from dataclasses import dataclass, replace
@@ -19,11 +19,12 @@ import numpy as np
 
 from .embedding import TrainingData
 from .linear import LinearWithLabels
-from .nested import Nested
+from .nested import Linear, Nested
 from .refinement import ShallowTrainer, refine
 from .scores import RunComparison, RunDistance, drift_error, forecast_error
 from .small import Polynomial, Small
 from .trainer import N_RESTARTS_KEPT, Candidate, FitResult, Test, attempt, attempt_all
+from .wide import Wide
 from ..decoders import Decoder, Gaussian, StudentT
 from ..dynamics._shallow import align, model_average, with_clipping
 
@@ -259,9 +260,6 @@ class Scores(NamedTuple):
     def cost(self) -> float:
         return self.error + self.distance.cost
 
-    def far_better(self, other: "Scores") -> bool:
-        return min(other.error - self.error, other.cost - self.cost) > CONTENDING
-
 # %% ../../nbs/internals/34_finalists.ipynb #7cb4670e
 DIMENSION_CHARGE = 0.03  # nats a step, which a spare dimension can gain just by being easier to fit
 
@@ -332,8 +330,9 @@ SHAPED = 0.7  # nats better than a blob; runs of filtered noise reach about 0.3 
 CLOSE = 0.4  # a full fit can make up this much of a quick fit's cost
 PREDICTABLE = 0.2  # a forecast error; with more, chance shapes the data as much as any attractor does
 NEARLY_PERFECT = 0.04  # another, of which a quarter is the floor
-TREND_LEAD = 1.0  # in the log error; hidden units that merely trace a trend lead by up to 0.2
-LEADS = {Nested: 1, LinearWithLabels: 2}  # margins; the second is damped, which its quick runs pay for
+LEAD = 0.2  # in the log error, beyond the margin; the best of a dozen challengers is often that lucky
+MOST_EXCUSED = 0.5  # and what better runs may make up for
+TREND_LEAD = 1.0  # hidden units that merely trace a trend lead by up to a fifth of it
 FORECASTERS = ("linear", "nested")
 
 
@@ -341,7 +340,7 @@ def _peers(ranked: list[Entrant]) -> list[Entrant]:
     """Those that tried as many folds as the first. Only their scores compare, since some folds are easier."""
     return [one for one in ranked if len(one.tests) == len(ranked[0].tests)]
 
-# %% ../../nbs/internals/34_finalists.ipynb #37e3373b
+# %% ../../nbs/internals/34_finalists.ipynb #7231d73f
 class Ranking:
     """The `entries` so far. A lead smaller than the `margin` may be chance.
 
@@ -352,52 +351,87 @@ class Ranking:
         self.entries: list[Entrant] = []
         self.margin, self.driven, self.drifting = margin, driven, drifting
 
-    def likeliest(self, trainer: type[ShallowTrainer]) -> Entrant | None:
-        """The entry of this class with the best evidence."""
-        own = [one for one in self.entries if isinstance(one.trainer, trainer)]
-        return max(own, key=lambda one: one.evidence, default=None)
-
     def _unlikeliness(self, entry: Entrant) -> float:
         top = max(one.evidence for one in self.entries if one.trainer.kind == "small")
         return min(EVIDENCE_WEIGHT * (top - entry.evidence), MOST_HANDICAP)
 
     def _cost(self, entry: Entrant) -> float:
         """The scores, with the handicaps of the entry's kind."""
-        scores = entry.scores
-        if entry.trainer.kind in FORECASTERS:  # their runs fill a blob, so their geometry differs by chance
-            lead = self.margin * (LEADS.get(type(entry.trainer), 0) + (entry.trainer.kind == "nested"))
-            return scores.error + scores.distance.blind_cost - lead
+        scores, kind = entry.scores, entry.trainer.kind
+        if kind in FORECASTERS:  # their runs fill a blob, so their geometry differs by chance
+            return (
+                scores.error
+                + scores.distance.blind_cost * isinstance(entry.trainer, Nested)
+                - self.margin * (kind == "nested")
+            )
         cost = scores.error + (entry.final.misfit if entry.final else QUICK_TRUST * scores.distance.cost)
-        if entry.trainer.kind == "small":
+        if kind == "small":
             return cost + self._unlikeliness(entry)
-        hidden = self.likeliest(Small)
-        return cost + self.margin + (self._unlikeliness(hidden) if hidden else 0)
+        free = [one for one in self.entries if isinstance(one.trainer, Small)]
+        return cost + self.margin + min(map(self._unlikeliness, free), default=0)
 
-    def _ranked(self, *kinds: str) -> list[Entrant]:
+    def _ranked(self, *trainers: type) -> list[Entrant]:
         """Those that came furthest are first, and among them the cheapest."""
-        own = (one for one in self.entries if one.trainer.kind in kinds)
+        own = (one for one in self.entries if isinstance(one.trainer, trainers))
         return sorted(own, key=lambda one: (one.final is None, -len(one.tests), self._cost(one)))
 
     def linear(self) -> list[Entrant]:
-        return self._ranked("linear")
-
-    def newcomers(self, reach: float) -> list[Entrant]:
-        """The small and wide entries whose error in the first fold is within `reach` of the best forecaster's."""
-        least = min((one.folds[0].error for one in self.forecasters()), default=np.inf)
-        own = self._ranked("small", "wide")
-        return [one for one in own if one.scores.error < least + reach or self._nearly_perfect(one)]
-
-    def forecasters(self) -> list[Entrant]:
-        return self._ranked(*FORECASTERS)
+        """The linear entries of a fixed size."""
+        return self._ranked(Linear, LinearWithLabels)
 
     def nonlinear(self) -> list[Entrant]:
         """The small and wide entries that have tried as many folds as any other."""
         n_folds = max((len(one.tests) for one in self.entries), default=0)
-        return [one for one in self._ranked("small", "wide") if len(one.tests) == n_folds]
+        return [one for one in self._ranked(Small, Polynomial, Wide) if len(one.tests) == n_folds]
 
-    def promising(self, ranked: list[Entrant], count: int, reach: float = CONTENDING) -> list[Entrant]:
-        """Up to `count` of the `ranked` entries: the first, the best in some way, and others within `reach` of it."""
-        peers = _peers(ranked)
+    def champion(self) -> Entrant | None:
+        """The entry to beat: the nested model, unless one of a fixed size predicts better."""
+        nested, linear = (next(iter(own), None) for own in (self._ranked(Nested), self.linear()))
+        if not (nested and linear and len(linear.tests) >= len(nested.tests)):
+            return nested or linear
+        # States for the labels also decode them more sharply, which the errors do not show.
+        lead = self._lead(0) * (self.drifting or isinstance(linear.trainer, Linear))
+        return linear if linear.scores.error < nested.scores.error - lead else nested
+
+    def _lead(self, extra: float) -> float:
+        return TREND_LEAD if self.drifting else self.margin + extra
+
+    def _ahead(self, own: Scores, other: Scores, lead: float) -> bool:
+        """Whether the `own` scores have a `lead`, and do not owe it to the other modalities alone."""
+        forecasts = np.log(own.forecast / other.forecast) < max(self.margin, -lead)
+        return forecasts and min(other.error - own.error, other.cost - own.cost) > lead
+
+    def _has_attractor(self, entry: Entrant) -> bool:
+        """Whether an `entry` foretells the data well, and its runs have their shape."""
+        scores = entry.scores
+        shaped = scores.distance.geometry < -SHAPED and (not entry.final or entry.final.misfit < 0)
+        return shaped and scores.forecast < PREDICTABLE and not self.drifting
+
+    def _needs_hidden_units(self, entry: Entrant) -> bool:
+        """Whether an `entry` predicts better than each linear one that has no more states."""
+        small = [one for one in _peers(self.linear()) if one.trainer.n_latent <= entry.trainer.n_latent]
+        return all(entry.scores.error < one.scores.error - self.margin for one in small)
+
+    def beats(self, entry: Entrant, champion: Entrant, doubt: float = 0) -> bool:
+        """Whether a small or wide `entry` should replace the `champion`, given the benefit of this `doubt`."""
+        own = entry.scores
+        other = champion.scores if len(entry.tests) >= len(champion.tests) else champion.folds[0]
+        if not (doubt or self._needs_hidden_units(entry)):
+            return False
+        if self._has_attractor(entry):
+            misfits = [one.final.misfit if one.final else np.nan for one in (champion, entry)]
+            excuse = 0 if self.driven else max(np.fmin(misfits[0] - misfits[1], MOST_EXCUSED), 0)
+            # On an exact cycle a clock does better still, which proves nothing.
+            perfect = own.forecast < NEARLY_PERFECT and not self.driven
+            if perfect or own.error < other.error + self.margin + excuse + doubt:
+                return True
+        return self._ahead(own, other, self._lead(LEAD * isinstance(champion.trainer, Nested)) - doubt)
+
+    def promising(self, count: int, doubt: float, reach: float) -> list[Entrant]:
+        """Up to `count` entries that may yet win: the first, the best in some way, and others within `reach` of it."""
+        champion = self.champion()
+        peers = _peers(self._ranked(Small, Polynomial, Wide))
+        peers = [one for one in peers if not champion or self.beats(one, champion, doubt)]
         lags = {one: self._cost(one) - self._cost(peers[0]) for one in peers}
         chosen = peers[:1] + sorted(peers, key=lambda one: one.scores.error)[:1]
         for trainer in (Polynomial, Small):
@@ -407,60 +441,16 @@ class Ranking:
         chosen += [one for one in peers if lags[one] < reach]
         return list(dict.fromkeys(chosen))[:count]
 
-    def finalists(self, count: int, nonlinear_asked: bool) -> list[Entrant]:
-        """The best forecaster, and up to `count` small or wide entries that may yet beat it."""
-        rivals = sorted(self.forecasters(), key=lambda one: (-len(one.tests), self._cost(one)))[:1]
-        nonlinear = self.nonlinear()
-        if rivals and not nonlinear_asked:
-            nonlinear = [
-                one
-                for one in nonlinear
-                if self._ahead(one, rivals[0], by=-CLOSE) or self._leaner(one, rivals[0])
-            ]
-        return rivals + self.promising(nonlinear, count, CLOSE)
-
-    def _nearly_perfect(self, entry: Entrant) -> bool:
-        """Whether an `entry` forecasts so well that doing better, as a clock does on an exact cycle, proves nothing."""
-        return entry.scores.forecast < NEARLY_PERFECT and not (self.driven or self.drifting)
-
-    def _slack(self, entry: Entrant, better_run: bool = False) -> float:
-        """By how much an `entry` may forecast worse than its rival, for the sake of its attractor."""
-        matters = entry.scores.forecast < PREDICTABLE and not self.driven
-        return -TREND_LEAD if self.drifting else matters * (self.margin + WORSE_FORECASTS * better_run)
-
-    def _ahead(self, entry: Entrant, rival: Entrant, by: float) -> bool:
-        own, other = entry.scores, rival.scores
-        return bool(own.cost < other.cost - by and own.error < other.error + self._slack(entry))
-
-    def _same_size(self, entry: Entrant) -> Entrant | None:
-        """The best linear entry that has no more states than this one."""
-        small = [one for one in _peers(self.linear()) if 0 < one.trainer.n_latent <= entry.trainer.n_latent]
-        return min(small, key=lambda one: one.scores.error, default=None)
-
-    def _beats_own_size(self, entry: Entrant) -> bool:
-        rival = self._same_size(entry)
-        return rival is None or entry.scores.error < rival.scores.error - self.margin
-
-    def _leaner(self, entry: Entrant, rival: Entrant) -> bool:
-        """Whether an `entry` has found a shape, and with fewer states predicts as well as the `rival`."""
-        if self._same_size(entry) in (None, rival) or not self._beats_own_size(entry):
-            return False
-        own, other = (one.final.misfit if one.final else -np.inf for one in (entry, rival))
-        allowed = self._slack(entry, entry.final is None or own < other - WORSE_RUNS)
-        shaped = entry.scores.distance.geometry < -SHAPED and own < 0
-        return shaped and (entry.scores.error < rival.scores.error + allowed or self._nearly_perfect(entry))
-
     def clear_leader(self) -> Entrant | None:
-        """The best nonlinear entry, if it is also the likeliest, and far ahead of the best linear one."""
-        linear, nonlinear = self.forecasters(), self.nonlinear()
-        if not (linear and nonlinear and self._ahead(nonlinear[0], linear[0], by=CONTENDING)):
+        """The best nonlinear entry, if it is also the likeliest, and far ahead of the champion."""
+        champion, nonlinear = self.champion(), self.nonlinear()
+        if not (
+            champion and nonlinear and (own := nonlinear[0].scores).cost < champion.scores.cost - CONTENDING
+        ):
             return None
-        return nonlinear[0] if nonlinear[0].evidence >= max(one.evidence for one in nonlinear) else None
+        likeliest = nonlinear[0].evidence >= max(one.evidence for one in nonlinear)
+        return nonlinear[0] if likeliest and own.error < champion.scores.error + self.margin else None
 
-    def nonlinear_wins(self) -> bool:
-        """Whether the best nonlinear entry needs them, and beats the best linear one or is leaner."""
-        linear, nonlinear = self.forecasters(), self.nonlinear()
-        if not (linear and nonlinear):
-            return bool(nonlinear)
-        ahead = self._ahead(nonlinear[0], linear[0], by=self.margin) and self._beats_own_size(nonlinear[0])
-        return ahead or self._leaner(nonlinear[0], linear[0])
+    def winner(self) -> Entrant | None:
+        champion, best = self.champion(), next(iter(self.nonlinear()), None)
+        return best if best and (not champion or self.beats(best, champion)) else champion

@@ -6,8 +6,8 @@
 __all__ = ['LABEL_SHARE', 'LABEL_REACH', 'MOST_LAGS', 'MOST_LAGGED_COLUMNS', 'DAMPINGS', 'N_DAMPING_FOLDS', 'N_AHEAD',
            'NOISE_FLOOR', 'COLOURED', 'MOST_CORRELATION', 'MOST_GAPS', 'SHARED_BY_CHANNELS', 'HIGHEST_FLOOR',
            'FIRST_NOISE', 'FIRST_VARIANCE', 'N_FIRST_UPDATES', 'N_ITER', 'COUPLING_RIDGE', 'DECODER_RIDGE',
-           'SHIFT_MARGIN', 'SHIFT_FACTOR', 'LARGEST_RADIUS', 'RESTORED', 'count_label_units', 'tempered_floor',
-           'LinearPLRNN', 'LinearWithLabels']
+           'SHIFT_MARGIN', 'SHIFT_FACTOR', 'LARGEST_RADIUS', 'count_label_units', 'tempered_floor', 'LinearPLRNN',
+           'LinearWithLabels']
 
 # %% ../../nbs/internals/32_linear.ipynb #0eeffc7e
 import copy
@@ -169,9 +169,6 @@ class LinearPLRNN(Trainer):
         return replace(state.result()._with_dynamics(new), evidence=evidence, trainer=self)
 
 # %% ../../nbs/internals/32_linear.ipynb #9d39617a
-RESTORED = 0.6  # of the variance that damping takes away; all of it would blur the short forecasts
-
-
 @dataclass(frozen=True)
 class LinearWithLabels(ShallowTrainer):
     """The cautious linear model of the paper's form, with `n_latent` states."""
@@ -182,16 +179,8 @@ class LinearWithLabels(ShallowTrainer):
     def fit(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> FitResult:
         data = TrainingData(data.decoders, data.trials.take(affordable(data.trials, self.n_latent)))
         fit = LinearPLRNN(self.n_latent).fit(data, rng)
-        model, states, trials, signals = fit.model, fit.states, data.trials, data._signals
-        for decoder in model.decoders.values():
+        for decoder in fit.model.decoders.values():
             decoder.rectified = False  # its states are all positive
-        old = model.dynamics
-        A = np.diag(old.A) + old.W
-        cov = np.atleast_2d(np.cov(states.T))
-        undriven = np.atleast_2d(np.cov((states - trials.inputs @ old.F.T).T))
-        noise = np.diag(old.Sigma)
-        first = count_label_units(signals, self.n_latent) if signals.numeric.size else 0
-        lack, axes = np.linalg.eigh((undriven - A @ cov @ A.T - noise)[first:, first:])
-        noise[first:, first:] += RESTORED * (axes * np.maximum(lack, 0)) @ axes.T
-        dynamics = linear_map(A, old.h, old.F).replace(Sigma=noise)
-        return assemble(dynamics, model.decoders, trials, states)
+        old = fit.model.dynamics
+        dynamics = linear_map(np.diag(old.A) + old.W, old.h, old.F).replace(Sigma=np.diag(old.Sigma))
+        return assemble(dynamics, fit.model.decoders, data.trials, fit.states)
