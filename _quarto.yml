@@ -79,6 +79,7 @@ website:
           - nbs/91_vi_from_scratch.ipynb
           - nbs/92_many_subjects.ipynb
           - nbs/93_second_modality.ipynb
+          - nbs/94_baselines.ipynb
       - section: Manual
         contents:
           - docs/guide.md

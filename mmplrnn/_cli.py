@@ -107,6 +107,7 @@ _FITTING = [
     _option("--n-latent", "auto|N", "Hidden states. A number alone gives the paper's form.", multiple=True),
     _option("--n-hidden", "N", "Hidden units. With 0, the model is linear.", type=click.IntRange(min=0)),
     _option("--method", None, "All but auto and mtf fit only the paper's form.", type=click.Choice(METHODS)),
+    _option("--season", "PERIOD", "A period to try: steps, or a duration such as 7D.", multiple=True),
     _option("--seed", "N", "The same seed gives the same model.", type=click.IntRange(min=0)),
     _option(
         "--effort", None, "How much work each fit does.", type=click.Choice(["quick", "normal", "thorough"])

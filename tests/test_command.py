@@ -403,6 +403,15 @@ def test_the_notebooks_are_copied(run, tmp_path):
     assert sorted(os.listdir("mine")) == sorted(os.listdir("mmplrnn-notebooks"))
 
 
+def test_a_season_may_be_named(run):
+    recording(100)[["signal"]].set_axis(pd.date_range("2020", periods=100, freq="h", name="time")).to_csv(
+        "a.csv"
+    )
+    run("fit a.csv -o a --n-hidden 0 --season 25.1 --season 10h")
+    assert load("a/model.npz").result_.trainer.seasons[:2] == (25.1, 10)
+    assert "not 'often'" in run("fit a.csv -o b --season often", status=1)
+
+
 def test_teacher_forcing_is_a_method(run):
     recording(100)[["signal"]].to_csv("a.csv", index=False)
     run("fit a.csv -o a --n-latent 2 --n-hidden 0 --method mtf --effort quick")

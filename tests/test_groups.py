@@ -14,7 +14,7 @@ from mmplrnn._schema import training_data
 from mmplrnn._summary import explain_choice
 from mmplrnn._training import matching as analogues
 from mmplrnn._training.matching import Moves, Placement, fit_polynomial_map
-from mmplrnn._training.pooling import moved_by_analogues, surrogate
+from mmplrnn._training.pooling import moved_by_analogues, same_channels, surrogate
 from mmplrnn.decoders import Decoder, Haemodynamic, NegativeBinomial, Poisson, ZeroInflatedPoisson
 from mmplrnn.dynamics._shallow import with_clipping, without_clipping
 from mmplrnn.report import write_report
@@ -157,6 +157,38 @@ def test_counts_are_matched_through_their_link_and_their_exposure(monkeypatch):
     (signal,) = surrogate(groups, 0, rng)[0].trials.values.values()
     for own, states in zip(np.split(np.c_[signal, np.ones(500)], 2), truth):
         assert rmse(own @ np.linalg.lstsq(own, states, rcond=None)[0], states) < 0.25 * states.std()
+
+
+@pytest.mark.parametrize("alike", [True, False])
+def test_offsets_and_scales_of_groups_do_not_bias_a_decay(alike, monkeypatch):
+    monkeypatch.setattr("mmplrnn._training.pooling.OWN_GAIN", 0.1 if alike else -1)
+    rng = np.random.default_rng(0)
+    x = lfilter([1], [1, -0.7], rng.normal(size=(6, 400)))
+    trials = [{"x": one * rng.lognormal() + rng.normal(0, 20)} for one in x]
+    model = MMPLRNN({"x": "gaussian"}, 1, n_hidden=0, verbose=False).fit(trials, groups=range(6))
+    assert model.dynamics_.A.item() == pytest.approx(0.7, abs=0.035)
+
+
+def test_groups_keep_the_means_and_variances_that_their_inputs_explain():
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(0, 2, (6, 1)) + rng.lognormal(0, 0.7, (6, 1)) * rng.normal(size=(6, 300))
+    x = lfilter([1], [1, -0.6], inputs + 0.3 * rng.normal(size=(6, 300)))
+    groups = [
+        training_data({"x": "gaussian"}, {"x": one * rng.lognormal() + rng.normal(0, 20)}, own[:, None])
+        for one, own in zip(x, inputs)
+    ]
+    (signal,) = surrogate(groups, 0, rng)[0].trials.values.values()
+    assert np.corrcoef(signal.ravel(), x.ravel())[0, 1] > 0.995
+
+
+def test_a_reversed_channel_is_not_taken_for_the_same():
+    x = [0.3]
+    for _ in range(399):
+        x.append(3.9 * x[-1] * (1 - x[-1]))
+    first, second = np.split(np.array(x), 2)
+    for sign in (1, -1):
+        groups = [training_data({"x": "gaussian"}, {"x": one}) for one in (first, 5 + 3 * sign * second)]
+        assert bool(same_channels(groups, 1)) == (sign == 1)
 
 
 def test_hidden_units_that_win_on_pooled_groups_are_not_called_evidence(study):

@@ -166,6 +166,37 @@ def test_a_short_seasonal_series_is_forecast_a_year_ahead():
     assert rmse(forecast(linear(x), x, 12), season[144:]) < 0.3 * season.std()
 
 
+def test_a_season_that_has_been_changing_is_followed_and_a_steady_one_is_not():
+    rng, steps = np.random.default_rng(0), np.arange(1200)
+    noise, wave = rng.normal(size=1200), np.sin(np.pi * steps / 6)
+    changing = (2 + np.sin(steps / 150)) * wave
+    assert (
+        rmse(forecast(linear((changing + noise)[:700]), (changing + noise)[:900], 24), changing[900:924])
+        < 0.6
+    )
+    assert (
+        rmse(forecast(linear((2 * wave + noise)[:700]), (2 * wave + noise)[:900], 24), 2 * wave[900:924])
+        < 0.25
+    )
+
+
+def test_a_level_that_has_wandered_gets_a_state_and_a_steady_one_does_not():
+    noise = np.random.default_rng(0).normal(size=3000)
+
+    def pushes(x):
+        data = training_data({"x": "gaussian"}, {"x": x})
+        part = nested.LinearPart(data.columns, data, np.zeros(0), [np.arange(3000) > 2400])
+        return nested.level_pushes(*part.largest)
+
+    assert pushes(noise).shape[1] == 0 and pushes(noise + 0.2 * np.sin(np.arange(3000) / 500)).shape[1] == 1
+
+
+def test_channels_that_are_exact_delays_of_each_other_can_be_smoothed():
+    x = lfilter([1], np.poly([0.9] * 4), np.random.default_rng(0).normal(size=620))
+    delays = np.column_stack([x[lag : 600 + lag] for lag in (0, 3, 7)])
+    assert rmse(linear(delays).predict({"x": delays})["x"], delays) < 0.01 * x.std()
+
+
 def test_a_line_that_is_only_near_a_harmonic_keeps_its_own_period():
     steps = np.arange(300)
     x = np.random.default_rng(0).normal(np.sin(2 * np.pi * steps / 31) + np.sin(2 * np.pi * steps / 5), 0.3)

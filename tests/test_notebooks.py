@@ -137,6 +137,12 @@ def test_a_second_modality_on_a_simulated_subject(tmp_path):
     assert errors.nunique() == 5 and errors.between(0.1, 0.6).all()  # the mean would score about 1
 
 
+def test_the_default_fit_beside_its_baselines(tmp_path):
+    run("94_baselines", tmp_path, n_seeds=1, names="[nile]", effort="quick")
+    rows = pd.read_csv(tmp_path / "out/baselines.csv")
+    assert len(rows) == 4 and rows["loss"].between(0.2, 0.7).all() and rows["covered"].min() > 0.8
+
+
 def test_the_wheel_carries_the_package_and_its_notebooks(tmp_path):
     source = shutil.copytree(
         ROOT, tmp_path / "source", ignore=shutil.ignore_patterns(".*", "build", "out", "*.egg-info")

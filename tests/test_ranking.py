@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mmplrnn._training.finalists import Entrant, Final, Ranking, Scores
+from mmplrnn._training.linear import LinearWithLabels
 from mmplrnn._training.nested import Linear, Nested
 from mmplrnn._training.scores import RunDistance
 from mmplrnn._training.small import Polynomial, Small
@@ -54,9 +55,7 @@ def trainers(entries):
         ),
         pytest.param(entry(Small(2)), entry(Small(3), 0.6, evidence=5), id="but only so far"),
         pytest.param(entry(LINEAR), entry(Linear(4), 0.1, geometry=-1), id="a blob's shape is chance"),
-        pytest.param(entry(LINEAR, 0.1), entry(Linear(4), spectrum=0.1), id="its spectrum is not"),
-        pytest.param(entry(Nested(n_hidden=0), 0.05), entry(LINEAR), id="the nested model gets a lead"),
-        pytest.param(entry(LINEAR), entry(Nested(n_hidden=0), 0.15), id="of one margin"),
+        pytest.param(entry(Nested(n_hidden=0), 0.1), entry(Nested(), spectrum=0.2), id="its spectrum is not"),
         pytest.param(
             entry(Nested(), 0.05), entry(Nested(n_hidden=0)), id="its hidden units have passed a test"
         ),
@@ -64,17 +63,12 @@ def trainers(entries):
 )
 def test_ranking(winner, loser):
     for ranking in (standings_of(winner, loser), standings_of(loser, winner)):
-        assert ranking._ranked("linear", "nested", "small", "wide") == [winner, loser]
+        assert ranking._ranked(object) == [winner, loser]
 
 
 def test_wide_models_share_the_handicap_of_hidden_units_that_a_polynomial_beats():
     entries = entry(Wide(4)), entry(Small(3), 0.2), entry(Polynomial(3), 0.4, evidence=1)
     assert trainers(standings_of(*entries).nonlinear()) == [Polynomial(3), Wide(4), Small(3)]
-
-
-def test_the_likeliest_is_sought_within_a_class():
-    ranking = standings_of(entry(Small(2)), entry(Small(3), evidence=1), entry(Polynomial(3), evidence=2))
-    assert ranking.likeliest(Small).trainer == Small(3) and ranking.likeliest(Wide) is None
 
 
 def test_a_final_fit_speaks_for_its_spectrum_but_not_for_its_shape():
@@ -86,44 +80,48 @@ def test_a_final_fit_speaks_for_its_spectrum_but_not_for_its_shape():
 
 
 @pytest.mark.parametrize(
-    ("nonlinear", "wins", "finalist"),
+    ("champion", "challenger", "wins"),
     [
-        (entry(Wide(4), -0.15), True, True),
-        (entry(Wide(4), -0.05), False, True),
-        (entry(Wide(4), 0.05, geometry=-1), False, True),
-        (entry(Wide(4), 0.15, geometry=-3), False, False),
-        (entry(Wide(4), geometry=-0.3), False, True),
-        (entry(Wide(4), spectrum=0.15), False, True),
-        (entry(Wide(4), spectrum=0.25), False, False),
+        pytest.param(entry(LINEAR), entry(Wide(4), -0.15), True, id="a lead of the margin"),
+        pytest.param(entry(LINEAR), entry(Wide(4), -0.05), False, id="and no less"),
+        pytest.param(entry(Nested()), entry(Wide(4), -0.25), False, id="the nested model needs more"),
+        pytest.param(entry(Nested()), entry(Wide(4), -0.35), True, id="but not much"),
+        pytest.param(entry(Nested()), entry(Wide(4), -0.5, spectrum=0.2), False, id="runs must keep up"),
+        pytest.param(entry(Nested()), entry(Wide(4), 0.2, cross_modal=-1), False, id="and forecasts"),
+        pytest.param(entry(Nested()), entry(Wide(4), cross_modal=-1), True, id="other modalities count"),
+        pytest.param(entry(Nested(), 1), entry(Wide(4), 1, geometry=-3), False, id="a shape of chance"),
     ],
 )
-def test_hidden_units_must_earn_their_place(nonlinear, wins, finalist):
-    ranking = standings_of(entry(Linear(4), 1), entry(LINEAR), nonlinear)
-    assert ranking.nonlinear_wins() == wins
-    assert trainers(ranking.finalists(3, nonlinear_asked=False)) == [LINEAR] + [nonlinear.trainer] * finalist
-    assert nonlinear in ranking.finalists(3, nonlinear_asked=True)
+def test_hidden_units_must_earn_their_place(champion, challenger, wins):
+    assert (standings_of(champion, challenger).winner() is challenger) == wins
 
 
 @pytest.mark.parametrize(
-    ("same_size", "nonlinear", "wins"),
+    ("same_size", "challenger", "driven", "wins"),
     [
-        pytest.param(2, entry(Small(2), 0.05, geometry=-1, misfit=-1), True, id="a cycle with fewer states"),
         pytest.param(
-            0.1, entry(Small(2), 0.1, geometry=-4, misfit=-1), False, id="springs are linear at that size"
+            2, entry(Small(2), 0.05, geometry=-1, misfit=-1), True, True, id="a tie with few states"
         ),
-        pytest.param(2, entry(Small(2), 0.3, geometry=-1, misfit=-1), False, id="no tie"),
-        pytest.param(2, entry(Small(2), 0.1, misfit=-1), False, id="no shape"),
-        pytest.param(2, entry(Small(2), 0.1, geometry=-1, misfit=4), False, id="its run dies"),
+        pytest.param(0.1, entry(Small(2), 0.1, geometry=-4, misfit=-1), False, False, id="linear springs"),
+        pytest.param(2, entry(Small(2), 0.25, geometry=-1, misfit=-1), False, True, id="better runs excuse"),
+        pytest.param(2, entry(Small(2), 0.3, geometry=-1, misfit=-1), True, False, id="but not with inputs"),
+        pytest.param(2, entry(Small(2), 0.65, geometry=-1, misfit=-9), False, False, id="nor everything"),
+        pytest.param(2, entry(Small(2), 0.1, misfit=-1), False, False, id="no shape"),
+        pytest.param(2, entry(Small(2), 0.1, geometry=-1, misfit=4), False, False, id="its run dies"),
     ],
 )
-def test_a_tie_goes_to_the_model_with_fewer_states(same_size, nonlinear, wins):
-    harmonics = entry(Linear(16), geometry=-3)
-    assert standings_of(harmonics, entry(LINEAR, same_size), nonlinear).nonlinear_wins() == wins
+def test_an_attractor_wins_a_tie(same_size, challenger, driven, wins):
+    ranking = standings_of(entry(Nested(), geometry=-3, misfit=1), entry(LINEAR, same_size), challenger)
+    ranking.driven = driven
+    assert (ranking.winner() is challenger) == wins
 
 
-def test_a_linear_model_that_beats_the_nested_one_gets_its_final():
-    ranking = standings_of(entry(Nested(n_hidden=0), misfit=0), entry(LINEAR, -0.3))
-    assert trainers(ranking.finalists(3, nonlinear_asked=False)) == [LINEAR]
+@pytest.mark.parametrize(
+    ("linear", "wins"),
+    [(entry(LINEAR, -0.15), True), (entry(LINEAR, -0.05), False), (entry(LinearWithLabels(9), -0.05), True)],
+)
+def test_a_linear_model_that_predicts_better_is_the_champion(linear, wins):
+    assert (standings_of(entry(Nested(n_hidden=0), misfit=0), linear).champion() is linear) == wins
 
 
 def test_a_final_answers_for_its_setback():
@@ -132,22 +130,14 @@ def test_a_final_answers_for_its_setback():
     assert one.scores.forecast == pytest.approx(0.12)
 
 
-@pytest.mark.parametrize(("error", "driven", "wins"), [(0, False, True), (0, True, False), (1, False, False)])
-def test_a_better_attractor_excuses_a_worse_forecast_only_in_a_predictable_system(error, driven, wins):
-    rival, challenger = entry(Nested(), error, misfit=1), entry(Small(2), error + 0.2, geometry=-1, misfit=-1)
-    ranking = standings_of(rival, entry(LINEAR, error + 1), challenger)
-    ranking.driven = driven
-    assert ranking.nonlinear_wins() == wins
-
-
 def test_the_evidence_of_a_linear_model_is_no_handicap_for_small_ones():
     entries = entry(Small(2)), entry(Small(3), 0.3, evidence=0.1), entry(LINEAR, evidence=9)
     assert trainers(standings_of(*entries).nonlinear()) == [Small(3), Small(2)]
 
 
 def test_either_kind_wins_alone():
-    assert trainers(standings_of(entry(Wide(4))).finalists(3, nonlinear_asked=False)) == [Wide(4)]
-    assert standings_of(entry(Wide(4))).nonlinear_wins() and not standings_of(entry(LINEAR)).nonlinear_wins()
+    for alone in (entry(Wide(4)), entry(LINEAR)):
+        assert standings_of(alone).winner() is alone
 
 
 def test_the_promising_are_the_first_the_best_forecaster_one_of_each_small_class_and_the_close():
@@ -160,15 +150,14 @@ def test_the_promising_are_the_first_the_best_forecaster_one_of_each_small_class
         entry(Wide(4), 0, spectrum=5),
     )
     expected = [Wide(1), Wide(4), Polynomial(2), Small(2), Wide(2)]
-    assert trainers(ranking.promising(ranking.nonlinear(), 9)) == expected
-    assert trainers(ranking.promising(ranking.nonlinear(), 2)) == expected[:2]
+    assert trainers(ranking.promising(9, 0, 1)) == expected
+    assert trainers(ranking.promising(2, 0, 1)) == expected[:2]
     far = standings_of(entry(Wide(1)), entry(Small(2), 2))
-    assert trainers(far.promising(far.nonlinear(), 9)) == [Wide(1)]
+    assert trainers(far.promising(9, 0, 1)) == [Wide(1)]
 
 
 def test_a_dropped_trainer_does_not_return_on_the_strength_of_one_easy_fold():
     ranking = standings_of(
         entry(LINEAR, -1.6, -0.5, -0.5), entry(Wide(4), -1.2, 0.2, 0.2), entry(Wide(8), -1)
     )
-    assert trainers(ranking.finalists(3, nonlinear_asked=False)) == [LINEAR]
-    assert not ranking.nonlinear_wins()
+    assert not ranking.promising(3, 0.3, 1) and ranking.winner().trainer == LINEAR

@@ -166,6 +166,7 @@ class Choices:
     jobs: int = 1
     steps: int | None = None
     effort: str = "normal"
+    season: list[str] | None = None
 
 
 def fit_command(path: Path, folder: Path, plan: Plan, choices: Choices, names: Sequence[Column] = ()) -> str:
@@ -185,11 +186,17 @@ def _checksum(path: Path) -> str:
 def fit_file(path: Path, folder: Path, plan: Plan, loaded: Loaded, choices: Choices, command: str) -> str:
     """Write the report on what was `loaded` from a file, and return its verdict."""
     _spare([folder / name for name in FILES], [path])
+    seasons = [float(one) if one.replace(".", "", 1).isdecimal() else one for one in choices.season or ()]
     model = MMPLRNN(
         plan.decoders(loaded), method=choices.method, n_hidden=choices.n_hidden, effort=choices.effort
     )
     return make_report(
-        model.set_params(random_state=choices.seed, n_jobs=choices.jobs, verbose=False),
+        model.set_params(
+            seasons=seasons or None,
+            random_state=choices.seed,
+            n_jobs=choices.jobs,
+            verbose=False,
+        ),
         loaded.trials,
         loaded.inputs,
         folder,

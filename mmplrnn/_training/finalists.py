@@ -331,7 +331,7 @@ CLOSE = 0.4  # a full fit can make up this much of a quick fit's cost
 PREDICTABLE = 0.2  # a forecast error; with more, chance shapes the data as much as any attractor does
 NEARLY_PERFECT = 0.04  # another, of which a quarter is the floor
 LEAD = 0.2  # in the log error, beyond the margin; the best of a dozen challengers is often that lucky
-MOST_EXCUSED = 0.5  # and what better runs may make up for
+MOST_EXCUSED = {"small": 0.2, "wide": 0.5}  # by better runs; a quick wide fit has had few of its updates
 TREND_LEAD = 1.0  # hidden units that merely trace a trend lead by up to a fifth of it
 FORECASTERS = ("linear", "nested")
 
@@ -420,7 +420,8 @@ class Ranking:
             return False
         if self._has_attractor(entry):
             misfits = [one.final.misfit if one.final else np.nan for one in (champion, entry)]
-            excuse = 0 if self.driven else max(np.fmin(misfits[0] - misfits[1], MOST_EXCUSED), 0)
+            most = 0 if self.driven else MOST_EXCUSED[entry.trainer.kind]
+            excuse = max(np.fmin(misfits[0] - misfits[1], most), 0)
             # On an exact cycle a clock does better still, which proves nothing.
             perfect = own.forecast < NEARLY_PERFECT and not self.driven
             if perfect or own.error < other.error + self.margin + excuse + doubt:

@@ -317,9 +317,10 @@ def season_noise(course: Course) -> np.ndarray:
     return noise
 
 
-def level_pushes(separation: Separation) -> np.ndarray:
-    """(N, L) what each level that wanders adds to the channels' errors, if it has unit variance."""
-    course, root = separation.course, np.linalg.cholesky(separation.cov)
+def level_pushes(course: Course, networks: Networks) -> np.ndarray:
+    """(M, L) what each level that wanders adds to a step, if it has unit variance."""
+    separation = Separation(course, _average(course, networks))
+    root = np.linalg.cholesky(separation.cov)
     design = np.c_[course.states[:, ~course.gain.any(0)], np.ones(len(course.columns))]
     rest = course.columns - design @ np.linalg.lstsq(design, course.columns, rcond=None)[0]
     quarters = _part_means(rest, 4 * N_PARTS).reshape(N_PARTS, 4, -1)
@@ -328,7 +329,8 @@ def level_pushes(separation: Separation) -> np.ndarray:
     pushes = np.linalg.solve(root, separation.steady @ (means * wanders).T) / np.sqrt(N_PARTS - 1)
     axes, sizes, _ = thin_svd(pushes)
     least, most = np.multiply(LEVEL_ERRORS, np.sqrt(N_PARTS / len(rest)))
-    return (root @ axes * np.minimum(sizes, most))[:, sizes > least]
+    effect = np.r_[course.gain[: len(root)].T @ root, root]
+    return (effect @ axes * np.minimum(sizes, most))[:, sizes > least]
 
 
 def with_levels(fit: FitResult, pushes: np.ndarray) -> FitResult:
@@ -355,8 +357,8 @@ def with_levels(fit: FitResult, pushes: np.ndarray) -> FitResult:
     return replace(fit, model=replace(model.mapped(longer), prior=prior), states=np.pad(fit.states, beside))
 
 # %% ../../nbs/28_nested.ipynb #7d87b3e9
-def completed(data: TrainingData, course: Course, networks: Networks) -> FitResult:
-    """The average of the `networks` as a whole model, with each as one of its draws."""
+def completed(data: TrainingData, course: Course, networks: Networks, pushes: np.ndarray) -> FitResult:
+    """The average of the `networks` as a whole model with the levels' `pushes`, and with each as one of its draws."""
     average, width = _average(course, networks), course.columns.shape[1]
     separation = Separation(course, average)
     noise = separation.process_noise(OBSERVED_SHARE) + np.diag(np.pad(season_noise(course), (0, width)))
@@ -374,8 +376,7 @@ def completed(data: TrainingData, course: Course, networks: Networks) -> FitResu
     fit = assemble(average.replace(Sigma=noise), decoders, data.trials, states)
     members = (as_plrnn(course, networks, fold) for fold in range(len(networks.linear)))
     draws = tuple(one.replace(Sigma=noise, mu0=fit.model.dynamics.mu0) for one in members)
-    effect = np.r_[course.gain[:width].T, np.eye(width)]
-    return with_levels(replace(fit, model=replace(fit.model, draws=draws)), effect @ level_pushes(separation))
+    return with_levels(replace(fit, model=replace(fit.model, draws=draws)), pushes)
 
 # %% ../../nbs/28_nested.ipynb #45b15425
 LONGEST_ROLLOUT = 48  # steps
@@ -399,11 +400,11 @@ def _with_folds(
     data: TrainingData, course: Course, networks: Networks, held: Sequence[np.ndarray]
 ) -> FitResult:
     """The whole model, and that of each fold's network alone."""
-    alone = [
-        completed(data, course, Networks(*(one[k : k + 1] for one in networks))) for k in range(len(held))
-    ]
+    pushes = level_pushes(course, networks)
+    singles = (Networks(*(one[k : k + 1] for one in networks)) for k in range(len(held)))
+    alone = [completed(data, course, one, pushes) for one in singles]
     return replace(
-        completed(data, course, networks),
+        completed(data, course, networks, pushes),
         folds=[Fold(one.model, data.trials, own) for one, own in zip(alone, held)],
     )
 

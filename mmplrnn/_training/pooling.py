@@ -4,14 +4,15 @@
 
 # %% auto #0
 __all__ = ['NOISE_LEVELS', 'PERSISTENCES', 'PLANE', 'SPACE', 'MOST_COORDINATES', 'MOST_MOVES', 'SIGNIFICANT', 'SIZE_QUANTILE',
-           'CAUTION', 'ALIKE', 'COMMON', 'MOST_LINKED', 'CLEANING_STEPS', 'FEWEST_CLEANING_STEPS', 'CLEANING_UNITS',
-           'CLEAR_GAIN', 'N_TRAIT_ROUNDS', 'UNREAD', 'FLAT', 'N_ITERATIONS', 'RIDGE', 'TRAIT_PRECISION',
-           'OWN_NOISE_FLOOR', 'N_NOISE_ITERATIONS', 'NOTABLE', 'VIEW_NOISE', 'N_LENDERS', 'N_PLACEMENTS', 'BLUR',
-           'N_RUNS', 'RUN_LAGS', 'N_TRIAL_ITERATIONS', 'deconvolved', 'signal_decoder', 'without_lags',
-           'signal_columns', 'n_coordinates', 'seen_stretches', 'coordinates', 'matching_lag', 'moves_of', 'with_noise',
-           'same_channels', 'guesses_by_channel', 'joined', 'labels_of', 'pooled', 'known_columns', 'only_labels',
-           'needs_surrogate', 'Common', 'cleaned', 'moved_by_analogues', 'surrogate', 'read_directions', 'OwnFit',
-           'in_form', 'own_decoders', 'members_of', 'group_result', 'Study', 'Guess', 'join']
+           'CAUTION', 'COMMON', 'ALIKE', 'OWN_GAIN', 'FLAT', 'N_RESPONSE_LAGS', 'N_UNIT_ROUNDS', 'MOST_LINKED',
+           'CLEANING_STEPS', 'FEWEST_CLEANING_STEPS', 'CLEANING_UNITS', 'CLEAR_GAIN', 'N_TRAIT_ROUNDS', 'UNREAD',
+           'N_ITERATIONS', 'RIDGE', 'TRAIT_PRECISION', 'OWN_NOISE_FLOOR', 'N_NOISE_ITERATIONS', 'NOTABLE', 'VIEW_NOISE',
+           'N_LENDERS', 'N_PLACEMENTS', 'BLUR', 'N_RUNS', 'RUN_LAGS', 'N_TRIAL_ITERATIONS', 'deconvolved',
+           'signal_decoder', 'without_lags', 'signal_columns', 'n_coordinates', 'seen_stretches', 'coordinates',
+           'matching_lag', 'moves_of', 'with_noise', 'guesses_by_channel', 'in_common_units', 'same_channels', 'joined',
+           'labels_of', 'pooled', 'known_columns', 'only_labels', 'needs_surrogate', 'Common', 'cleaned',
+           'moved_by_analogues', 'surrogate', 'read_directions', 'OwnFit', 'in_form', 'own_decoders', 'members_of',
+           'group_result', 'Study', 'Guess', 'join']
 
 # %% ../../nbs/internals/37_pooling.ipynb #2a64210c
 import copy
@@ -27,11 +28,13 @@ import pandas as pd
 from .._data.trials import Trials, observed_mean
 from .._inference.prediction import decode, remembered, with_memory
 from .._inference.smoother import Beliefs, Objective, StateSpaceModel
+from .autoregression import JITTER
 from .em import EMState, em
 from mmplrnn._training.embedding import (
     SUMMARY_STEPS,
     TrainingData,
     best_width,
+    delayed,
     embed,
     principal_axes,
     principal_components,
@@ -65,7 +68,7 @@ from mmplrnn._training.refinement import (
     smoothed_states,
     update_shallow,
 )
-from .small import gauss_newton_fit
+from .small import gauss_newton_fit, monomials
 from .trainer import FitResult, Label, Member, attempt, attempt_all
 from ..decoders import Gaussian, StudentT
 from ..decoders._decoder import Decoder, Response
@@ -182,7 +185,6 @@ def moves_of(x: np.ndarray, known: np.ndarray, trials: Trials, lag: int) -> Move
 
 # %% ../../nbs/internals/37_pooling.ipynb #83f4e671
 CAUTION = 3.0  # keeps the noise that is put back below 0.3 deviations, in every direction
-ALIKE = 0.5  # the correlation between a group's correlations and the others'
 COMMON = "common signal"
 
 
@@ -194,17 +196,9 @@ def with_noise(smoothed: np.ndarray, columns: np.ndarray) -> np.ndarray:
     solution = np.linalg.lstsq(design[seen], np.nan_to_num(columns[seen]), rcond=None)[0]
     loading, residual = solution[:-1], columns - design @ solution
     weighted = loading / (observed_mean(residual**2) + 1e-9)
-    gain = np.linalg.solve(weighted @ loading.T + CAUTION * np.eye(len(loading)), weighted)
+    caution = CAUTION * (loading.size > 1) * np.eye(len(loading))
+    gain = np.linalg.lstsq(weighted @ loading.T + caution, weighted, rcond=None)[0]
     return np.where(seen[:, None], smoothed + np.nan_to_num(residual) @ gain.T, np.nan)
-
-
-def same_channels(columns: Sequence[np.ndarray], size: int) -> bool:
-    """Whether the groups' `columns`, which hold `size` coordinates, are their own common signal."""
-    width = columns[0].shape[1]
-    if size <= MOST_BENT or any(one.shape[1] != width for one in columns):
-        return False
-    pairs = np.array([np.corrcoef(np.nan_to_num(one).T)[np.triu_indices(width, 1)] for one in columns])
-    return len(pairs) == 1 or np.median([np.corrcoef(one, pairs.sum(0) - one)[0, 1] for one in pairs]) > ALIKE
 
 
 def guesses_by_channel(own: Sequence[np.ndarray], columns: Sequence[np.ndarray]) -> list[Placement]:
@@ -217,6 +211,59 @@ def guesses_by_channel(own: Sequence[np.ndarray], columns: Sequence[np.ndarray])
         shared = axes[:, :size] / np.sqrt(power[:size] + 1e-9)
         matrices = [np.linalg.lstsq(x, y @ shared, rcond=None)[0].T for x, y in zip(own, filled)]
     return [Placement(one, np.zeros(size), np.zeros(0)) for one in matrices]
+
+# %% ../../nbs/internals/37_pooling.ipynb #ee752f42
+ALIKE = 0.5  # the correlation between a group's correlations and the others'
+OWN_GAIN = 0.1  # in the log error, beyond chance; a group whose own regression gains more is different
+FLAT = 1e-3  # of the widest spread; a regression on narrower directions would blow their noise up
+N_RESPONSE_LAGS, N_UNIT_ROUNDS = 24, 3
+
+
+def in_common_units(groups: Sequence[TrainingData], columns: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The standardised `columns` (T, N) of the `groups`, with the means and variances that their inputs explain."""
+    lags = np.arange(np.clip(min(len(one) for one in columns) // 4, 1, N_RESPONSE_LAGS))
+    designs = [delayed(group.trials.inputs, group.trials, -lags) for group in groups]
+    centre, within = np.vstack(designs).mean(0), np.vstack([one - one.mean(0) for one in designs])
+    filled, scales = [np.nan_to_num(one) for one in columns], np.ones((len(groups), 1, 1))
+    for _ in range(N_UNIT_ROUNDS):
+        scaled = np.vstack([scale * one for scale, one in zip(scales, filled)])
+        weights = np.linalg.lstsq(within, scaled, rcond=FLAT)[0]
+        responses = [(one - centre) @ weights for one in designs]
+        rest = np.mean((scaled - within @ weights) ** 2, axis=0)
+        scales = np.sqrt([one.var(0) + rest for one in responses])
+    return [scale * one + response.mean(0) for scale, one, response in zip(scales, columns, responses)]
+
+
+def _one_regression_serves(groups: Sequence[TrainingData], signals: Sequence[np.ndarray]) -> bool:
+    pairs = []
+    for group, x in zip(groups, map(np.nan_to_num, signals)):
+        past = delayed(x, group.trials, -np.arange(1, 2 + SPACE // x.shape[1]))
+        pairs.append((np.c_[monomials(past.shape[1], 2).at(past), group.trials.inputs], x))
+    shared = np.linalg.lstsq(*map(np.vstack, zip(*pairs)), rcond=None)[0]
+    gains = []
+    for design, x in pairs:
+        own = np.linalg.lstsq(design, x, rcond=None)[0]
+        errors = [np.sum((x - design @ one) ** 2, axis=0) + JITTER for one in (shared, own)]
+        chance = np.log(len(x) / max(len(x) - len(own), 1)) * (1 - 1 / len(pairs))
+        gains.append(np.log(errors[0] / errors[1]).mean() - chance)
+    return bool(np.mean(gains) < OWN_GAIN)
+
+
+def same_channels(groups: Sequence[TrainingData], size: int) -> list[np.ndarray] | None:
+    """The columns of the `groups`, which hold `size` coordinates, if they are their own common signal."""
+    columns = [signal_columns(group) for group in groups]
+    width = columns[0].shape[1]
+    if any(one.shape[1] != width for one in columns):
+        return None
+    signals = in_common_units(groups, columns)
+    if size <= MOST_BENT:
+        plain = width <= MOST_BENT and not any(map(_linked, groups))
+        return signals if plain and _one_regression_serves(groups, signals) else None
+    pairs = np.array([np.corrcoef(np.nan_to_num(one).T)[np.triu_indices(width, 1)] for one in columns])
+    alike = (
+        len(pairs) == 1 or np.median([np.corrcoef(one, pairs.sum(0) - one)[0, 1] for one in pairs]) > ALIKE
+    )
+    return signals if alike else None
 
 # %% ../../nbs/internals/37_pooling.ipynb #d23ed1cb
 def joined(parts: Sequence[Trials], traits: np.ndarray) -> Trials:
@@ -443,17 +490,16 @@ def surrogate(
         return groups[0], traits
     columns = [signal_columns(group) for group in groups]
     size = n_coordinates(groups)
-    signals = None if only_labels(groups) else columns
-    needs_matching = signals is not None and not same_channels(columns, size)
+    signals = None if only_labels(groups) else same_channels(groups, size)
+    needs_matching = not (signals or only_labels(groups))
     if needs_matching or n_traits:
-        known = [one if signals else one[:, :0] for one in known_columns(groups)]
+        known = [one[:, :0] if only_labels(groups) else one for one in known_columns(groups)]
         common, traits = _common_coordinates(groups, known, size, n_traits, rng)
         signals = list(map(with_noise, common, columns)) if needs_matching else signals
     return pooled(groups, signals, traits), traits
 
 # %% ../../nbs/internals/37_pooling.ipynb #f234116a
 UNREAD = 1e-8  # of the variance of the strongest direction
-FLAT = 1e-3  # of the widest spread; a regression on narrower directions would blow their noise up
 
 
 def _features(decoder: Decoder, states: np.ndarray) -> np.ndarray:

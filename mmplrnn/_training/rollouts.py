@@ -171,35 +171,46 @@ N_BETWEEN = 25  # updates between two tests
 PATIENCE = 100  # updates without progress, beyond half of those so far
 
 
+class _Adam:
+    """Moves the trained parts of some `networks` at these `rates`, one for each part."""
+
+    def __init__(self, networks: Networks, rates: tuple) -> None:
+        self.networks, self.rates, self.count = networks, rates, 0
+        self.means, self.powers = ([np.zeros_like(one) for one in networks[2:]] for _ in range(2))
+
+    def step(self, gradient: list[np.ndarray], share: float) -> None:
+        self.count += 1
+        moved = []
+        for k, (part, slope, decay) in enumerate(zip(self.networks[2:], gradient, (DECAY, DECAY, 0))):
+            self.means[k] += (1 - MOMENTUM) * (slope - self.means[k])
+            self.powers[k] += (1 - MEMORY) * (slope**2 - self.powers[k])
+            direction = self.means[k] / (np.sqrt(self.powers[k] / (1 - MEMORY**self.count)) + 1e-7)
+            moved.append(part - share * self.rates[k] * (direction + decay * part))
+        self.networks = Networks(*self.networks[:2], *moved)
+
+
 def train(
     course: Course, networks: Networks, folds: Folds, n_updates: int, rng: np.random.Generator
 ) -> Networks:
     """The `networks` with their hidden units and noise trained, at the update where the `folds` liked them best."""
-    best = average = networks = Networks(*map(_single, networks))
-    first, least, n_best, typical = folds.test(course, networks), 1.0, 0, np.zeros(folds.n_leads, np.float32)
-    reach = _single(np.r_[np.full(size := len(course.decay), np.sqrt(size) / course.size), 1][:, None])
-    rates, decays = (RATE * reach, RATE, NOISE_RATE), (DECAY, DECAY, 0)
-    means, powers = ([np.zeros_like(one) for one in networks[2:]] for _ in range(2))
+    best = average = Networks(*map(_single, networks))
+    first, least, n_best = folds.test(course, best), 1.0, 0
+    typical = np.zeros(folds.n_leads, np.float32)  # the score at each lead, so that all leads count alike
+    size = len(course.decay)
+    reach = _single(np.r_[np.full(size, np.sqrt(size) / course.size), 1][:, None])
+    adam = _Adam(best, (RATE * reach, RATE, NOISE_RATE))
     for number in range(1, n_updates + 1):
         origins = np.array([rng.choice(own, N_ORIGINS) for own in folds.learn])
-        runs, scores, slopes = _scored(course, networks, origins, folds.n_leads, rng)
+        runs, scores, slopes = _scored(course, adam.networks, origins, folds.n_leads, rng)
         newest = max(AVERAGING, 5 / (number + 4))
         typical += newest * (scores.mean(1) - typical)
         gradient = runs.gradient(slopes * (typical.min() / typical)[:, None, None, None], FADING)
         length = np.sqrt(sum((one**2).sum((1, 2), keepdims=True) for one in gradient))
         if not np.isfinite(length).all():
             break
-        share, moved = min(number * (1 - MOMENTUM) / 2, 1, 2 * (1 - number / (n_updates + 1))), []
-        for part, slope, rate, decay, mean, power in zip(
-            networks[2:], gradient, rates, decays, means, powers
-        ):
-            mean += (1 - MOMENTUM) * (slope / length - mean)
-            power += (1 - MEMORY) * ((slope / length) ** 2 - power)
-            moved.append(
-                part - share * rate * (mean / (np.sqrt(power / (1 - MEMORY**number)) + 1e-7) + decay * part)
-            )
-        networks = Networks(*networks[:2], *moved)
-        average = Networks(*(old + newest * (new - old) for old, new in zip(average, networks)))
+        rising, falling = number * (1 - MOMENTUM) / 2, 2 * (1 - number / (n_updates + 1))
+        adam.step([one / length for one in gradient], min(rising, 1, falling))
+        average = Networks(*(old + newest * (new - old) for old, new in zip(average, adam.networks)))
         if number % N_BETWEEN == 0 or number == n_updates:
             if (loss := np.mean(folds.test(course, average) / first)) < least:
                 best, least, n_best = average, loss, number

@@ -182,8 +182,8 @@ def _known_surrogate(study: Study, groups: list[TrainingData], guesses: list[Gue
         return pooled(groups, None, traits)
     columns = [signal_columns(group) for group in groups]
     size = n_coordinates(groups)
-    if same_channels(columns, size):
-        return pooled(groups, columns, traits)
+    if signals := same_channels(groups, size):
+        return pooled(groups, signals, traits)
     view = study.view(size)
     return pooled(
         groups, [with_noise(view.predictors(one.states), raw) for one, raw in zip(guesses, columns)], traits
