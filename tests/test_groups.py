@@ -185,7 +185,7 @@ def test_a_reversed_channel_is_not_taken_for_the_same():
     x = [0.3]
     for _ in range(399):
         x.append(3.9 * x[-1] * (1 - x[-1]))
-    first, second = np.split(np.array(x), 2)
+    first, second = np.split(np.random.default_rng(0).normal(x, 0.03), 2)
     for sign in (1, -1):
         groups = [training_data({"x": "gaussian"}, {"x": one}) for one in (first, 5 + 3 * sign * second)]
         assert bool(same_channels(groups, 1)) == (sign == 1)

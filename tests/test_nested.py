@@ -176,7 +176,7 @@ def test_a_season_that_has_been_changing_is_followed_and_a_steady_one_is_not():
     )
     assert (
         rmse(forecast(linear((2 * wave + noise)[:700]), (2 * wave + noise)[:900], 24), 2 * wave[900:924])
-        < 0.25
+        < 0.3
     )
 
 

@@ -245,8 +245,8 @@ class Rounds(_Folds):
 
     def final(self) -> None:
         count = 1 if self.settings.selection == "short" else N_FINALISTS[len(self.data.trials) >= LONG]
-        champion = self.ranking.champion()
-        self.finish([champion] * bool(champion) + self.ranking.promising(count, DOUBTS[1], CLOSE))
+        finalists = [self.ranking.champion(), *self.ranking.promising(count, DOUBTS[1], CLOSE)]
+        self.finish([one for one in finalists if one])
 
     def run_all(self) -> None:
         for one, shares in zip(

@@ -108,13 +108,15 @@ class LinearPart:
     ) -> None:
         self.columns, self.trials, self.folds = columns, data.trials, folds
         self.radius = LARGEST_RADIUS
+        self.largest: tuple[Course, Networks]
         self.waves, self.rotation = season_states(columns, data.trials, frequencies)
         for jitter in JITTERS:
             if self._regress(jitter) < FAITHFUL:
                 break
         for rate in DAMPINGS:
             # Damping costs forecasts, and a damped model's noise can still be turned down.
-            if _run_spread(*self.largest, 1 if rate == DAMPINGS[0] else 1 / 4) < WIDEST_RUN:
+            course, networks = self.largest
+            if _run_spread(course, networks, 1 if rate == DAMPINGS[0] else 1 / 4) < WIDEST_RUN:
                 break
             self.radius = max(1 - rate / max(self.trials.lengths), 0.5)
             self.largest = self.nested(self.forecasts, SIZES[-1])
@@ -312,7 +314,7 @@ def season_noise(course: Course) -> np.ndarray:
     turns = waves[:, ::2] - 1j * waves[:, 1::2]
     sizes = _part_means(turns[..., None] * (course.columns - course.columns.mean(0))[:, None], N_PARTS)
     scatter = sizes.var(0, ddof=1).sum(1) / (np.abs(sizes.mean(0)) ** 2).sum(1)
-    noise = np.zeros(len(seasonal))
+    noise = np.zeros(len(course.decay))
     noise[seasonal] = (N_PARTS - 1) * np.minimum(scatter, 1).repeat(2) * waves.var(0) / len(waves)
     return noise
 

@@ -239,7 +239,8 @@ def _one_regression_serves(groups: Sequence[TrainingData], signals: Sequence[np.
     for group, x in zip(groups, map(np.nan_to_num, signals)):
         past = delayed(x, group.trials, -np.arange(1, 2 + SPACE // x.shape[1]))
         pairs.append((np.c_[monomials(past.shape[1], 2).at(past), group.trials.inputs], x))
-    shared = np.linalg.lstsq(*map(np.vstack, zip(*pairs)), rcond=None)[0]
+    designs, targets = map(np.vstack, zip(*pairs))
+    shared = np.linalg.lstsq(designs, targets, rcond=None)[0]
     gains = []
     for design, x in pairs:
         own = np.linalg.lstsq(design, x, rcond=None)[0]
