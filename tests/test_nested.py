@@ -152,6 +152,13 @@ def test_growth_goes_on_and_a_later_zero_does_no_harm():
     assert forecast(model, np.r_[0, x[:200]], 30)[-1] == pytest.approx(x[-1], rel=0.1)
 
 
+def test_rare_bursts_do_not_widen_every_interval():
+    rng = np.random.default_rng(0)
+    x = rng.lognormal(0, 1.5, 600) * (rng.random(600) < 0.15)
+    futures = linear(x).sample_forecast({"x": x}, 10)["x"]
+    assert np.ptp(np.quantile(futures, [0.25, 0.75])) < 0.5 * x.std()  # a plain Gaussian has 1.35
+
+
 def test_a_trend_and_a_season_of_counts_go_on():
     steps = np.arange(336)
     rate = np.exp(1 + 0.01 * steps + 0.5 * np.sin(np.pi * steps / 6))
