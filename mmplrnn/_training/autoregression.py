@@ -56,7 +56,7 @@ def with_logarithms(data: TrainingData) -> TrainingData:
         knees = np.zeros(y.shape[1])
         for k, (x, least) in enumerate(zip(y.T, np.fmin.reduce(data.trials.values[name]))):
             rows = np.flatnonzero(~trials.first & ~np.isnan(x))
-            if len(rows) and np.ptp(x[rows]) and (least > 0 or least == np.nanmedian(x) == 0):
+            if len(rows) and np.ptp(x[rows]) and (least > 0 or least == np.nanquantile(x, 0.75) == 0):
                 knee = (least or np.nanmean(x)) / 2  # a logarithm would tear zeros far from the rest
                 gain = _rough_evidence(np.arcsinh(x / knee), trials, rows) - _rough_evidence(x, trials, rows)
                 knees[k] = knee * (gain - np.log(np.hypot(x[rows], knee)).mean() > LOG_GAIN + 5 / len(rows))

@@ -398,7 +398,7 @@ class Ranking:
 
     def _ahead(self, own: Scores, other: Scores, lead: float) -> bool:
         """Whether the `own` scores have a `lead`, and do not owe it to the other modalities alone."""
-        forecasts = np.log(own.forecast / other.forecast) < max(self.margin, -lead)
+        forecasts = np.log(own.forecast / other.forecast) < max(min(self.margin, LEAD), -lead)
         return forecasts and min(other.error - own.error, other.cost - own.cost) > lead
 
     def _has_attractor(self, entry: Entrant) -> bool:
