@@ -1648,6 +1648,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                       'mmplrnn/_training/pooling.py'),
                                            'mmplrnn._training.pooling.deconvolved': ( 'internals/pooling.html#deconvolved',
                                                                                       'mmplrnn/_training/pooling.py'),
+                                           'mmplrnn._training.pooling.from_their_starts': ( 'internals/pooling.html#from_their_starts',
+                                                                                            'mmplrnn/_training/pooling.py'),
                                            'mmplrnn._training.pooling.group_result': ( 'internals/pooling.html#group_result',
                                                                                        'mmplrnn/_training/pooling.py'),
                                            'mmplrnn._training.pooling.guesses_by_channel': ( 'internals/pooling.html#guesses_by_channel',

@@ -41,7 +41,7 @@ from ._distances import hellinger, spectrum
 from ._inference.prediction import remembered, with_memory
 from ._inference.smoother import StateSpaceModel
 from ._training.embedding import SUMMARY_STEPS, TrainingData
-from ._training.pooling import members_of
+from ._training.pooling import members_of, needs_surrogate
 from mmplrnn._training.scores import (
     AT_REST,
     MOVING,
@@ -442,7 +442,8 @@ def _tested_on(evidence: Evidence | None) -> str:
 def judge(fit: FitResult, given: Mapping[Label | None, TrainingData]) -> FitResult:
     """The `fit` to the data that were `given`, with its verdict and the evidence behind that."""
     fit = _tried(partial(calibrated, fit, next(iter(given.values())).time_scale)) or fit
-    found, folds = cast(Diagnostics, fit.diagnostics), fit.folds
+    found, n_traits = cast(Diagnostics, fit.diagnostics), len(next(iter(members_of(fit).values())).traits)
+    folds = () if needs_surrogate(list(given.values()), n_traits) else fit.folds  # they hold other data
     groups = [_group(fit.model, member, given[label].trials) for label, member in members_of(fit).items()]
     groups = sorted(groups, key=lambda one: -len(one.trials))[:MOST_GROUPS]
     model, trials, starts = groups[0]

@@ -4,15 +4,15 @@
 
 # %% auto #0
 __all__ = ['NOISE_LEVELS', 'PERSISTENCES', 'PLANE', 'SPACE', 'MOST_COORDINATES', 'MOST_MOVES', 'SIGNIFICANT', 'SIZE_QUANTILE',
-           'CAUTION', 'COMMON', 'ALIKE', 'OWN_GAIN', 'FLAT', 'N_RESPONSE_LAGS', 'N_UNIT_ROUNDS', 'MOST_LINKED',
-           'CLEANING_STEPS', 'FEWEST_CLEANING_STEPS', 'CLEANING_UNITS', 'CLEAR_GAIN', 'N_TRAIT_ROUNDS', 'UNREAD',
-           'N_ITERATIONS', 'RIDGE', 'TRAIT_PRECISION', 'OWN_NOISE_FLOOR', 'N_NOISE_ITERATIONS', 'NOTABLE', 'VIEW_NOISE',
-           'N_LENDERS', 'N_PLACEMENTS', 'BLUR', 'N_RUNS', 'RUN_LAGS', 'N_TRIAL_ITERATIONS', 'deconvolved',
-           'signal_decoder', 'without_lags', 'signal_columns', 'n_coordinates', 'seen_stretches', 'coordinates',
-           'matching_lag', 'moves_of', 'with_noise', 'guesses_by_channel', 'in_common_units', 'same_channels', 'joined',
-           'labels_of', 'pooled', 'known_columns', 'only_labels', 'needs_surrogate', 'Common', 'cleaned',
-           'moved_by_analogues', 'surrogate', 'read_directions', 'OwnFit', 'in_form', 'own_decoders', 'members_of',
-           'group_result', 'Study', 'Guess', 'join']
+           'CAUTION', 'COMMON', 'ALIKE', 'OWN_GAIN', 'FLAT', 'N_RESPONSE_LAGS', 'N_UNIT_ROUNDS', 'DRIFT_SHARE',
+           'SHORT_SHARE', 'MOST_LINKED', 'CLEANING_STEPS', 'FEWEST_CLEANING_STEPS', 'CLEANING_UNITS', 'CLEAR_GAIN',
+           'N_TRAIT_ROUNDS', 'UNREAD', 'N_ITERATIONS', 'RIDGE', 'TRAIT_PRECISION', 'OWN_NOISE_FLOOR',
+           'N_NOISE_ITERATIONS', 'NOTABLE', 'VIEW_NOISE', 'N_LENDERS', 'N_PLACEMENTS', 'BLUR', 'N_RUNS', 'RUN_LAGS',
+           'N_TRIAL_ITERATIONS', 'deconvolved', 'signal_decoder', 'without_lags', 'signal_columns', 'n_coordinates',
+           'seen_stretches', 'coordinates', 'matching_lag', 'moves_of', 'with_noise', 'guesses_by_channel',
+           'in_common_units', 'from_their_starts', 'same_channels', 'joined', 'labels_of', 'pooled', 'known_columns',
+           'only_labels', 'needs_surrogate', 'Common', 'cleaned', 'moved_by_analogues', 'surrogate', 'read_directions',
+           'OwnFit', 'in_form', 'own_decoders', 'members_of', 'group_result', 'Study', 'Guess', 'join']
 
 # %% ../../nbs/internals/37_pooling.ipynb #2a64210c
 import copy
@@ -68,6 +68,7 @@ from mmplrnn._training.refinement import (
     smoothed_states,
     update_shallow,
 )
+from .scores import N_FOLDS
 from .small import gauss_newton_fit, monomials
 from .trainer import FitResult, Label, Member, attempt, attempt_all
 from ..decoders import Gaussian, StudentT
@@ -234,6 +235,24 @@ def in_common_units(groups: Sequence[TrainingData], columns: Sequence[np.ndarray
     return [scale * one + response.mean(0) for scale, one, response in zip(scales, columns, responses)]
 
 
+DRIFT_SHARE = 0.55  # of the variance, between fifths; a memory of a tenth of the recording gives about half
+SHORT_SHARE = 30  # a start lasts one in so many of the steps, and so does a change
+
+
+def from_their_starts(groups: Sequence[TrainingData], columns: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The standardised `columns` (T, N) of the `groups`. Those that drift start at zero, and change equally fast."""
+    fifths = [[observed_mean(part) for part in np.array_split(one, N_FOLDS)] for one in columns]
+    drifting = np.var(fifths, axis=1).mean(0) > DRIFT_SHARE
+    lag = 1 + min(map(len, columns)) // SHORT_SHARE
+    changes = [one - delayed(one, group.trials, np.array([-lag])) for group, one in zip(groups, columns)]
+    paces = np.sqrt([observed_mean(one**2) + JITTER for one in changes])
+    starts = [observed_mean(np.where(np.cumsum(~np.isnan(one), 0) <= lag, one, np.nan)) for one in columns]
+    return [
+        np.where(drifting, (one - start) * paces.mean(0) / pace, one)
+        for one, start, pace in zip(columns, starts, paces)
+    ]
+
+
 def _one_regression_serves(groups: Sequence[TrainingData], signals: Sequence[np.ndarray]) -> bool:
     pairs = []
     for group, x in zip(groups, map(np.nan_to_num, signals)):
@@ -256,7 +275,7 @@ def same_channels(groups: Sequence[TrainingData], size: int) -> list[np.ndarray]
     width = columns[0].shape[1]
     if any(one.shape[1] != width for one in columns):
         return None
-    signals = in_common_units(groups, columns)
+    signals = in_common_units(groups, columns) if groups[0].driven else from_their_starts(groups, columns)
     if size <= MOST_BENT:
         plain = width <= MOST_BENT and not any(map(_linked, groups))
         return signals if plain and _one_regression_serves(groups, signals) else None

@@ -286,7 +286,7 @@ def train(
     members = [Member(fit.model.decoders, states, traits[0])]
     if indirect:
         model, members = own_decoders(fit.model, states, groups, traits, fixed)
-        fit = replace(fit, model=model, encoder=None, folds=())  # those were fitted to the surrogate data
+        fit = replace(fit, model=model, encoder=None)  # that one read the surrogate data
     if None in given:
         return replace(fit, model=replace(fit.model, decoders=members[0].decoders), states=members[0].states)
     return replace(fit, model=replace(fit.model, decoders={}), groups=dict(zip(given, members)))  # type: ignore[arg-type]
