@@ -169,6 +169,33 @@ def test_offsets_and_scales_of_groups_do_not_bias_a_decay(alike, monkeypatch):
     assert model.dynamics_.A.item() == pytest.approx(0.7, abs=0.035)
 
 
+def linear_fit(trials, family="gaussian"):
+    model = MMPLRNN({"x": family}, n_hidden=0, random_state=0, verbose=False)
+    return model.fit([{"x": one} for one in trials], groups=range(len(trials)))
+
+
+def test_groups_of_random_walks_are_not_pulled_back():
+    rng = np.random.default_rng(0)
+    walks = rng.normal(size=(6, 600)).cumsum(1) * rng.lognormal(size=(6, 1)) + rng.normal(0, 20, (6, 1))
+    model, inside = linear_fit(walks[:, :300]), []
+    for group, x in enumerate(walks):
+        for origin in range(300, 570, 45):
+            futures = model.sample_forecast({"x": x[:origin]}, 30, group=group)["x"]
+            low, high = np.quantile(futures, [0.05, 0.95], axis=0)
+            inside.append((low < x[origin : origin + 30]) & (x[origin : origin + 30] < high))
+    assert 0.83 < np.mean(inside) < 0.97
+
+
+@pytest.mark.parametrize("family", ["gaussian", "poisson"])
+def test_growth_goes_on_in_every_group(family):
+    rng = np.random.default_rng(0)
+    clean = np.outer([20, 300, 50, 100], np.exp(0.02 * np.arange(230)))
+    x = rng.poisson(clean) if family == "poisson" else clean * rng.lognormal(0, 0.02, clean.shape)
+    model = linear_fit(x[:3, :200], family).add_group({"x": x[3, :200]}, group=3)
+    ends = [model.forecast({"x": one[:200]}, 30, group=k)["x"][-1].item() for k, one in enumerate(x)]
+    assert ends == pytest.approx(clean[:, -1], rel=0.2 if family == "poisson" else 0.1)
+
+
 def test_groups_keep_the_means_and_variances_that_their_inputs_explain():
     rng = np.random.default_rng(0)
     inputs = rng.normal(0, 2, (6, 1)) + rng.lognormal(0, 0.7, (6, 1)) * rng.normal(size=(6, 300))

@@ -124,6 +124,15 @@ def test_a_linear_model_that_predicts_better_is_the_champion(linear, wins):
     assert (standings_of(entry(Nested(n_hidden=0), misfit=0), linear).champion() is linear) == wins
 
 
+@pytest.mark.parametrize(("forecast", "wins"), [(0.1, True), (0.3, False)])
+def test_the_nested_models_optimism_helps_a_rival_that_forecasts_about_as_well(forecast, wins):
+    rival = entry(LinearWithLabels(9), forecast)
+    ranking = standings_of(entry(Nested(n_hidden=0), misfit=0), rival)
+    assert ranking.champion() is not rival
+    ranking.optimism = 0.5
+    assert (ranking.champion() is rival) == wins
+
+
 def test_a_final_answers_for_its_setback():
     one = entry(Wide(4), misfit=0)
     one.final = one.final._replace(setback=1.2)

@@ -98,7 +98,7 @@ def tempered_floor(decoders: dict[str, Decoder], trials: Trials, states: np.ndar
     floors = [floor]
     design = np.c_[states, np.ones(len(states))]
     for name in (name for name, decoder in decoders.items() if type(decoder).rectified):
-        y = trials.values[name] / decoders[name].units()
+        y = decoders[name].signal(trials.values[name]) / decoders[name].units()
         y = y - observed_mean(y)
         residual = y - design @ np.linalg.lstsq(design, np.nan_to_num(y), rcond=None)[0]
         power = observed_mean(residual**2) + 1e-12

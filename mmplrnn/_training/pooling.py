@@ -10,9 +10,10 @@ __all__ = ['NOISE_LEVELS', 'PERSISTENCES', 'PLANE', 'SPACE', 'MOST_COORDINATES',
            'N_NOISE_ITERATIONS', 'NOTABLE', 'VIEW_NOISE', 'N_LENDERS', 'N_PLACEMENTS', 'BLUR', 'N_RUNS', 'RUN_LAGS',
            'N_TRIAL_ITERATIONS', 'deconvolved', 'signal_decoder', 'without_lags', 'signal_columns', 'n_coordinates',
            'seen_stretches', 'coordinates', 'matching_lag', 'moves_of', 'with_noise', 'guesses_by_channel',
-           'in_common_units', 'from_their_starts', 'same_channels', 'joined', 'labels_of', 'pooled', 'known_columns',
-           'only_labels', 'needs_surrogate', 'Common', 'cleaned', 'moved_by_analogues', 'surrogate', 'read_directions',
-           'OwnFit', 'in_form', 'own_decoders', 'members_of', 'group_result', 'Study', 'Guess', 'join']
+           'in_common_units', 'drifting', 'from_their_starts', 'with_shared_logarithms', 'same_channels', 'joined',
+           'labels_of', 'pooled', 'known_columns', 'only_labels', 'needs_surrogate', 'Common', 'cleaned',
+           'moved_by_analogues', 'surrogate', 'read_directions', 'OwnFit', 'in_form', 'own_decoders', 'members_of',
+           'group_result', 'Study', 'Guess', 'join']
 
 # %% ../../nbs/internals/37_pooling.ipynb #2a64210c
 import copy
@@ -28,7 +29,7 @@ import pandas as pd
 from .._data.trials import Trials, observed_mean
 from .._inference.prediction import decode, remembered, with_memory
 from .._inference.smoother import Beliefs, Objective, StateSpaceModel
-from .autoregression import JITTER
+from .autoregression import JITTER, with_logarithms
 from .em import EMState, em
 from mmplrnn._training.embedding import (
     SUMMARY_STEPS,
@@ -132,9 +133,11 @@ SIGNIFICANT = 3  # standard errors of an autocorrelation
 SIZE_QUANTILE = 0.75  # over the groups: a dimension too few does more harm than one too many
 
 
-def signal_columns(group: TrainingData) -> np.ndarray:
-    """(T, N) the standardised numeric modalities of a `group`, or else its labels."""
-    blocks = {name: standardised(one, group.trials.values[name]) for name, one in group.decoders.items()}
+def signal_columns(group: TrainingData, linked: bool = False) -> np.ndarray:
+    """(T, N) the standardised numeric modalities of a `group`, or else its labels. See `standardised` for `linked`."""
+    blocks = {
+        name: standardised(one, group.trials.values[name], linked) for name, one in group.decoders.items()
+    }
     numeric = [blocks[name] for name, one in group.decoders.items() if one.kind != "labels"]
     return np.hstack(numeric if sum(block.size for block in numeric) else list(blocks.values()))
 
@@ -239,18 +242,35 @@ DRIFT_SHARE = 0.55  # of the variance, between fifths; a memory of a tenth of th
 SHORT_SHARE = 30  # a start lasts one in so many of the steps, and so does a change
 
 
+def drifting(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """(N,) whether each of the groups' standardised `columns` (T, N) drifts."""
+    fifths = [[observed_mean(part) for part in np.array_split(one, N_FOLDS)] for one in columns]
+    return np.var(fifths, axis=1).mean(0) > DRIFT_SHARE
+
+
 def from_their_starts(groups: Sequence[TrainingData], columns: Sequence[np.ndarray]) -> list[np.ndarray]:
     """The standardised `columns` (T, N) of the `groups`. Those that drift start at zero, and change equally fast."""
-    fifths = [[observed_mean(part) for part in np.array_split(one, N_FOLDS)] for one in columns]
-    drifting = np.var(fifths, axis=1).mean(0) > DRIFT_SHARE
+    own = drifting(columns)
     lag = 1 + min(map(len, columns)) // SHORT_SHARE
     changes = [one - delayed(one, group.trials, np.array([-lag])) for group, one in zip(groups, columns)]
     paces = np.sqrt([observed_mean(one**2) + JITTER for one in changes])
     starts = [observed_mean(np.where(np.cumsum(~np.isnan(one), 0) <= lag, one, np.nan)) for one in columns]
     return [
-        np.where(drifting, (one - start) * paces.mean(0) / pace, one)
+        np.where(own, (one - start) * paces.mean(0) / pace, one)
         for one, start, pace in zip(columns, starts, paces)
     ]
+
+
+def _bent_channels(decoders: Mapping[str, Decoder]) -> dict[str, list[bool]]:
+    knees = {name: getattr(one, "knees", None) for name, one in decoders.items()}
+    return {name: list(one > 0) for name, one in knees.items() if one is not None}
+
+
+def with_shared_logarithms(groups: Sequence[TrainingData]) -> list[TrainingData]:
+    """The `groups` with their logarithmic scales, if all want them for the same channels."""
+    bent = [with_logarithms(group) for group in groups]
+    alike = all(_bent_channels(one.decoders) == _bent_channels(bent[0].decoders) for one in bent)
+    return list(bent if alike else groups)
 
 
 def _one_regression_serves(groups: Sequence[TrainingData], signals: Sequence[np.ndarray]) -> bool:
@@ -275,15 +295,17 @@ def same_channels(groups: Sequence[TrainingData], size: int) -> list[np.ndarray]
     width = columns[0].shape[1]
     if any(one.shape[1] != width for one in columns):
         return None
+    if drifts := drifting(columns).mean() > 1 / 2:  # which matching would take for a pull to the middle
+        columns = [signal_columns(group, linked=True) for group in groups]
     signals = in_common_units(groups, columns) if groups[0].driven else from_their_starts(groups, columns)
     if size <= MOST_BENT:
-        plain = width <= MOST_BENT and not any(map(_linked, groups))
+        plain = width <= MOST_BENT and (drifts or not any(map(_linked, groups)))
         return signals if plain and _one_regression_serves(groups, signals) else None
     pairs = np.array([np.corrcoef(np.nan_to_num(one).T)[np.triu_indices(width, 1)] for one in columns])
     alike = (
         len(pairs) == 1 or np.median([np.corrcoef(one, pairs.sum(0) - one)[0, 1] for one in pairs]) > ALIKE
     )
-    return signals if alike else None
+    return signals if alike or drifts else None  # drifts correlate by chance
 
 # %% ../../nbs/internals/37_pooling.ipynb #d23ed1cb
 def joined(parts: Sequence[Trials], traits: np.ndarray) -> Trials:
@@ -866,7 +888,7 @@ def join(study: Study, group: TrainingData, rng: np.random.Generator) -> Member:
     """The decoders, states and traits of a new `group`."""
     course = study.states
     study = study._replace(states=course[:: 1 + len(course) // MOST_STEPS])
-    group = in_form(group, study.model)
+    group = in_form(with_logarithms(group) if _bent_channels(study.decoders[0]) else group, study.model)
     directions = {
         name: read_directions(
             [known[name] for known in study.decoders if name in known], decoder, study.states

@@ -19,6 +19,7 @@ from .._data.trials import Trials
 from .._inference.prediction import with_memory
 from .._inference.smoother import StateSpaceModel
 from .._progress import stage
+from .auto import Auto
 from .em import PaperEM
 from .embedding import TrainingData, delayed, principal_components
 from mmplrnn._training.pooling import (
@@ -38,6 +39,7 @@ from mmplrnn._training.pooling import (
     signal_columns,
     surrogate,
     with_noise,
+    with_shared_logarithms,
     without_lags,
 )
 from .refinement import MOST_STEPS, smoothed_states
@@ -254,6 +256,9 @@ def train(
 ) -> FitResult:
     """Steps 1 to 5, for the data that are `given` for each group. Each group's states are at all of its steps."""
     groups = list(given.values())
+    if isinstance(trainer, Auto) and len(groups) > 1:
+        groups = with_shared_logarithms(groups)
+        given = dict(zip(given, groups))
     data, traits, init = (
         warm_start(earlier, given, rng) if earlier else (*surrogate(groups, n_traits, rng), None)
     )

@@ -71,10 +71,12 @@ DRIFTING = 0.2  # a share of the entries; for T independent steps, chance gives 
 
 
 def drifts(data: TrainingData) -> bool:
-    """Whether a recording of one trial is still leaving its own range at its end."""
-    if len(data.trials.lengths) > 1:
+    """Whether a recording of a few trials is still leaving its own range at their ends."""
+    trials = data.trials
+    if len(trials.lengths) >= N_FOLDS:  # then folds test whole trials
         return False
-    before, end = np.split(data.columns, [len(data.columns) * (N_FOLDS - 1) // N_FOLDS])
+    late = trials.position >= (trials.position + trials.remaining + 1) * (N_FOLDS - 1) // N_FOLDS
+    before, end = data.columns[~late], data.columns[late]
     outside = (end < before.min(0)) | (end > before.max(0))
     return bool(outside.mean() > DRIFTING)
 
