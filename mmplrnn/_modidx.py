@@ -1372,6 +1372,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                       'mmplrnn/_training/linear.py'),
                                           'mmplrnn._training.linear._refine': ( 'internals/linear.html#_refine',
                                                                                 'mmplrnn/_training/linear.py'),
+                                          'mmplrnn._training.linear._spreading_noise': ( 'internals/linear.html#_spreading_noise',
+                                                                                         'mmplrnn/_training/linear.py'),
                                           'mmplrnn._training.linear.count_label_units': ( 'internals/linear.html#count_label_units',
                                                                                           'mmplrnn/_training/linear.py'),
                                           'mmplrnn._training.linear.tempered_floor': ( 'internals/linear.html#tempered_floor',

@@ -185,7 +185,7 @@ class _Folds(Selection):
             final = attempt(partial(with_its_noise, fit, self.comparison, self.ranking.margin))
             if final and all(tests := list(attempt_all(tasks))):
                 self.candidates.append(Entrant(own, cast(list[Test], tests), final))
-        if self.candidates and _labelled(self.data):
+        if hidden and self.candidates and _labelled(self.data):
             self.ranking.optimism = attempt(partial(self._optimism, self.candidates[0])) or 0
         self.checkpoint(1)
 

@@ -6,14 +6,15 @@
 __all__ = ['LABEL_SHARE', 'LABEL_REACH', 'MOST_LAGS', 'MOST_LAGGED_COLUMNS', 'DAMPINGS', 'N_DAMPING_FOLDS', 'N_AHEAD',
            'NOISE_FLOOR', 'COLOURED', 'MOST_CORRELATION', 'MOST_GAPS', 'SHARED_BY_CHANNELS', 'HIGHEST_FLOOR',
            'FIRST_NOISE', 'FIRST_VARIANCE', 'N_FIRST_UPDATES', 'N_ITER', 'COUPLING_RIDGE', 'DECODER_RIDGE',
-           'SHIFT_MARGIN', 'SHIFT_FACTOR', 'LARGEST_RADIUS', 'count_label_units', 'tempered_floor', 'LinearPLRNN',
-           'LinearWithLabels']
+           'SHIFT_MARGIN', 'SHIFT_FACTOR', 'LARGEST_RADIUS', 'N_NOISE_ROUNDS', 'count_label_units', 'tempered_floor',
+           'LinearPLRNN', 'LinearWithLabels']
 
 # %% ../../nbs/internals/32_linear.ipynb #0eeffc7e
 import copy
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
 
 from .._data.trials import Trials, observed_mean
 from .._inference.smoother import Beliefs, StateSpaceModel, diffuse_prior
@@ -169,6 +170,17 @@ class LinearPLRNN(Trainer):
         return replace(state.result()._with_dynamics(new), evidence=evidence, trainer=self)
 
 # %% ../../nbs/internals/32_linear.ipynb #9d39617a
+N_NOISE_ROUNDS = 4  # each state's noise also reaches the others
+
+
+def _spreading_noise(A: np.ndarray, noise: np.ndarray, variance: np.ndarray) -> np.ndarray:
+    """The `noise` (M,), raised where a state of the map `A` would have less than its `variance` (M,)."""
+    raised = noise
+    for _ in range(N_NOISE_ROUNDS):
+        raised = np.maximum(raised * variance / solve_discrete_lyapunov(A, np.diag(raised)).diagonal(), noise)
+    return raised
+
+
 @dataclass(frozen=True)
 class LinearWithLabels(ShallowTrainer):
     """The cautious linear model of the paper's form, with `n_latent` states."""
@@ -182,5 +194,7 @@ class LinearWithLabels(ShallowTrainer):
         for decoder in fit.model.decoders.values():
             decoder.rectified = False  # its states are all positive
         old = fit.model.dynamics
-        dynamics = linear_map(np.diag(old.A) + old.W, old.h, old.F).replace(Sigma=np.diag(old.Sigma))
+        A = np.diag(old.A) + old.W
+        noise = old.Sigma if data.driven else _spreading_noise(A, old.Sigma, fit.states.var(0))
+        dynamics = linear_map(A, old.h, old.F).replace(Sigma=np.diag(noise))
         return assemble(dynamics, fit.model.decoders, data.trials, fit.states)
