@@ -4,14 +4,12 @@ Each part writes `out/PART.csv`, and a stopped run resumes.
 """
 
 import argparse
-import warnings
 from collections.abc import Callable
 
 import numpy as np
 from scipy.signal import lfilter
 
 from mmplrnn import MMPLRNN, systems
-from mmplrnn.datasets import load_recording
 from mmplrnn.experiments import run_or_read
 from mmplrnn.sweeps import _Grid
 
@@ -25,22 +23,17 @@ LEAST_CONTEXT = 10
 N_SAMPLES = 400
 N_FITTED = 1000
 SYSTEMS = ["lorenz", "rossler", "halvorsen", "van_der_pol", "double_well"]
-RECORDINGS = ["ecg", "eeg", "laser", "tanks", "silverbox", "walking", "blowflies", "track"]
 
 
-def coverage(model: MMPLRNN, name: str, trials: list[Trial], inputs: list[np.ndarray] | None = None) -> Row:
+def coverage(model: MMPLRNN, name: str, trials: list[Trial]) -> Row:
     """The share of held-out entries inside the 90% interval. Ties are broken at random."""
     rng, reach, inside = np.random.default_rng(0), max(HORIZONS), []
-    for number, trial in enumerate(trials):
+    for trial in trials:
         spread = np.linspace(LEAST_CONTEXT, len(trial[name]) - reach, N_ORIGINS // len(trials))
         for origin in np.unique(spread.astype(int)):
             past, future = slice(max(origin - CONTEXT, 0), origin), slice(origin, origin + reach)
-            before, after = (inputs[number][past], inputs[number][future]) if inputs else (None, None)
             seen = {key: values[past] for key, values in trial.items()}
-            draws, came = (
-                model.sample_forecast(seen, reach, before, after, N_SAMPLES)[name],
-                trial[name][future],
-            )
+            draws, came = model.sample_forecast(seen, reach, n_samples=N_SAMPLES)[name], trial[name][future]
             rank = (draws < came).sum(0) + rng.random(came.shape) * ((draws == came).sum(0) + 1)
             inside.append(np.where(np.isnan(came), np.nan, np.abs(rank / (N_SAMPLES + 1) - 0.5) < 0.45))
     return {f"ahead_{n}": float(np.nanmean(np.array(inside)[:, n - 1])) for n in HORIZONS}
@@ -55,20 +48,6 @@ def simulated_coverage(system: str, n_latent: int | str, seed: int) -> Row:
         train, test = [{"x": x[:N_FITTED]}], [{"x": x[N_FITTED:]}]
     model = MMPLRNN({"x": "gaussian"}, n_latent, random_state=seed, verbose=False).fit(train)
     return coverage(model, "x", test)
-
-
-def real_coverage(name: str, seed: int) -> list[Row]:
-    recording = load_recording(name)
-    train, test = recording.train, recording.test
-    if not test:
-        end = len(train[0][name]) * 4 // 5
-        train, test = [{name: train[0][name][:end]}], [{name: train[0][name][end:]}]
-    model = MMPLRNN(recording.families, "auto", random_state=seed, verbose=False)
-    model.fit(train, recording.train_inputs)
-    warnings.filterwarnings("ignore", ".*never varied in training")  # two of the track's units start silent
-    return [
-        {"modality": one} | coverage(model, one, test, recording.test_inputs) for one in recording.families
-    ]
 
 
 def noise(filtered: bool, seed: int) -> np.ndarray:
@@ -94,7 +73,7 @@ def verdict(case: str, n_latent: int | str, seed: int) -> Row:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["coverage", "real_coverage", "verdicts"])
+    parser.add_argument("parts", nargs="*", default=["coverage", "verdicts"])
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
@@ -110,7 +89,6 @@ def main() -> None:
                 {"system": SYSTEMS, "n_latent": "auto"} | seeds(2),
             ],
         ),
-        "real_coverage": (real_coverage, [{"name": RECORDINGS} | seeds(1)]),
         "verdicts": (
             verdict,
             [
@@ -125,7 +103,7 @@ def main() -> None:
         table = run_or_read(part, True, *parts[part], n_jobs=arguments.jobs).drop(
             columns=["warnings", "error", "seed"]
         )
-        by = [name for name in ("case", "system", "name", "modality", "n_latent") if name in table]
+        by = [name for name in ("case", "system", "n_latent") if name in table]
         print(table.groupby(by, sort=False).mean().astype(float).round(3).to_string())
 
 

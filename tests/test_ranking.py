@@ -124,12 +124,13 @@ def test_a_linear_model_that_predicts_better_is_the_champion(linear, wins):
     assert (standings_of(entry(Nested(n_hidden=0), misfit=0), linear).champion() is linear) == wins
 
 
-@pytest.mark.parametrize(("forecast", "wins"), [(0.1, True), (0.3, False)])
-def test_the_nested_models_optimism_helps_a_rival_that_forecasts_about_as_well(forecast, wins):
-    rival = entry(LinearWithLabels(9), forecast)
+@pytest.mark.parametrize(
+    ("rival", "wins"), [(entry(LinearWithLabels(9), 0.2), True), (entry(LINEAR, 0.2), False)]
+)
+def test_the_nested_models_optimism_helps_a_rival_with_states_for_labels(rival, wins):
     ranking = standings_of(entry(Nested(n_hidden=0), misfit=0), rival)
     assert ranking.champion() is not rival
-    ranking.optimism = 0.5
+    ranking.optimism = 0.3
     assert (ranking.champion() is rival) == wins
 
 

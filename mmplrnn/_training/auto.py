@@ -75,14 +75,11 @@ LABELLED_SIZE = 20
 SPANS_PER_TRIAL = 8  # at least, or the delays would use up too much of each trial
 
 
-def _labelled(data: TrainingData) -> bool:
-    return any(decoder.kind == "labels" for decoder in data.decoders.values())
-
-
 def _linear_trainers(data: TrainingData, size: int | None) -> list[ShallowTrainer]:
     """Those of a fixed size. They weigh each entry by its own likelihood, which pays for gaps and sparse counts."""
     sizes = [size] if size else () if is_plain(data) else WIDE_SIZES[:2]
-    return [*map(Linear, sizes), *[LinearWithLabels(size or LABELLED_SIZE)] * _labelled(data)]
+    labelled = any(decoder.kind == "labels" for decoder in data.decoders.values())
+    return [*map(Linear, sizes), *[LinearWithLabels(size or LABELLED_SIZE)] * labelled]
 
 
 def _nonlinear_trainers(data: TrainingData, settings: "Auto") -> list[ShallowTrainer]:
@@ -185,15 +182,9 @@ class _Folds(Selection):
             final = attempt(partial(with_its_noise, fit, self.comparison, self.ranking.margin))
             if final and all(tests := list(attempt_all(tasks))):
                 self.candidates.append(Entrant(own, cast(list[Test], tests), final))
-        if hidden and self.candidates and _labelled(self.data):
-            self.ranking.optimism = attempt(partial(self._optimism, self.candidates[0])) or 0
+        if fits:
+            self.ranking.optimism = fits[0].model.dynamics.n_latent / len(self.data.trials)
         self.checkpoint(1)
-
-    def _optimism(self, entry: Entrant) -> float:
-        """How much more a nested `entry` errs in its first fold, if no part of it has seen that."""
-        held = held_out(self.data, 0)
-        fit = entry.trainer.fit(self.data._take(np.flatnonzero(~held)), np.random.default_rng(0))
-        return max(cast(Scores, self.score(fit, held).scores).error - entry.folds[0].error, 0)
 
     def test(self, trainers: Sequence[ShallowTrainer], fold: int = 0) -> None:
         self.run(trainers, self.rng.spawn(len(trainers)), held_out(self.data, fold))

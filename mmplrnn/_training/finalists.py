@@ -350,7 +350,7 @@ class Ranking:
     def __init__(self, margin: float, driven: bool = False, drifting: bool = False) -> None:
         self.entries: list[Entrant] = []
         self.margin, self.driven, self.drifting = margin, driven, drifting
-        self.optimism = 0.0  # of the nested model's log error, where that has been measured
+        self.optimism = 0.0  # by how much its folds flatter the nested model's log error
 
     def _unlikeliness(self, entry: Entrant) -> float:
         top = max(one.evidence for one in self.entries if one.trainer.kind == "small")
@@ -390,12 +390,8 @@ class Ranking:
         nested, linear = (next(iter(own), None) for own in (self._ranked(Nested), self.linear()))
         if not (nested and linear and len(linear.tests) >= len(nested.tests)):
             return nested or linear
-        # States for the labels also decode them more sharply, which the errors do not show.
-        lead = self._lead(0) * (self.drifting or isinstance(linear.trainer, Linear))
-        keeps_up = np.log(linear.scores.forecast / nested.scores.forecast) < LEAD
-        return (
-            linear if linear.scores.error < nested.scores.error + keeps_up * self.optimism - lead else nested
-        )
+        lead = self._lead(0) if self.drifting or isinstance(linear.trainer, Linear) else -self.optimism
+        return linear if linear.scores.error < nested.scores.error - lead else nested
 
     def _lead(self, extra: float) -> float:
         return TREND_LEAD if self.drifting else self.margin + extra
