@@ -125,7 +125,12 @@ def test_a_linear_model_that_predicts_better_is_the_champion(linear, wins):
 
 
 @pytest.mark.parametrize(
-    ("rival", "wins"), [(entry(LinearWithLabels(9), 0.2), True), (entry(LINEAR, 0.2), False)]
+    ("rival", "wins"),
+    [
+        (entry(LinearWithLabels(9), 0.15), True),
+        (entry(LINEAR, 0.15), False),
+        (entry(LinearWithLabels(9), 0.5, cross_modal=-1), False),
+    ],
 )
 def test_the_nested_models_optimism_helps_a_rival_with_states_for_labels(rival, wins):
     ranking = standings_of(entry(Nested(n_hidden=0), misfit=0), rival)

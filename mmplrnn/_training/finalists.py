@@ -391,7 +391,8 @@ class Ranking:
         if not (nested and linear and len(linear.tests) >= len(nested.tests)):
             return nested or linear
         lead = self._lead(0) if self.drifting or isinstance(linear.trainer, Linear) else -self.optimism
-        return linear if linear.scores.error < nested.scores.error - lead else nested
+        keeps_up = np.log(linear.scores.forecast / nested.scores.forecast) < LEAD  # not by the labels alone
+        return linear if keeps_up and linear.scores.error < nested.scores.error - lead else nested
 
     def _lead(self, extra: float) -> float:
         return TREND_LEAD if self.drifting else self.margin + extra
