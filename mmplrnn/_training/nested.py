@@ -16,6 +16,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
+from scipy.signal import detrend
 
 from .._inference.smoother import Prior, previous
 from .._linalg.kernels import thin_svd
@@ -312,7 +313,8 @@ def season_noise(course: Course) -> np.ndarray:
     seasonal = ~course.gain.any(0)
     waves = course.states[:, seasonal]
     turns = waves[:, ::2] - 1j * waves[:, 1::2]
-    sizes = _part_means(turns[..., None] * (course.columns - course.columns.mean(0))[:, None], N_PARTS)
+    flat = detrend(course.columns, axis=0)  # or a trend would pass for a change of the seasons
+    sizes = _part_means(turns[..., None] * flat[:, None], N_PARTS)
     scatter = sizes.var(0, ddof=1).sum(1) / (np.abs(sizes.mean(0)) ** 2).sum(1)
     noise = np.zeros(len(course.decay))
     noise[seasonal] = (N_PARTS - 1) * np.minimum(scatter, 1).repeat(2) * waves.var(0) / len(waves)
