@@ -126,6 +126,7 @@ def _unpack(node: Node, arrays: Arrays) -> object:
     if name in _RETIRED:
         return _RETIRED[name].format(**state) + ", then EM" * bool(name == "subspace" and state["n_iter"])
     if name in _RECORDS:
+        state.pop("sure", None)  # a polynomial's, until release 0.13
         return _RECORDS[name](**{_RENAMED.get(key, key): part for key, part in state.items()})
     kinds = {
         f"custom:{kind.__name__}": kind

@@ -281,18 +281,17 @@ def test_a_linear_fit_outlasts_an_svd_that_does_not_converge(monkeypatch):
     assert np.allclose(rescued, usual, atol=0.01)
 
 
-@pytest.mark.parametrize(("broken", "gets_final"), [("_fresh_start", True), ("final_tasks", False)])
-def test_a_breakdown_while_a_final_is_set_up_does_not_end_the_fit(monkeypatch, cycle, broken, gets_final):
+def test_a_breakdown_while_a_final_is_set_up_does_not_end_the_fit(monkeypatch, cycle):
     calls = []
 
     def break_down(*_):
-        calls.append(broken)
+        calls.append(True)
         raise np.linalg.LinAlgError("The precision of the states is not positive definite.")
 
     monkeypatch.setattr(auto, "_nonlinear_trainers", lambda *_: [auto.Small(2, n_restarts=3)])
     monkeypatch.setattr(auto, "SCARCE", 0)
     monkeypatch.setattr(auto.Rounds, "test_nested", lambda _: None)
-    monkeypatch.setattr(auto.Small, broken, break_down)
+    monkeypatch.setattr(auto.Small, "final_tasks", break_down)
     finals = []
     finished = auto.finished
     monkeypatch.setattr(
@@ -301,4 +300,4 @@ def test_a_breakdown_while_a_final_is_set_up_does_not_end_the_fit(monkeypatch, c
     model = MMPLRNN({"x": "gaussian"}, "auto", replace(BRIEF, selection="whole"), verbose=False)
     model.fit({"x": cycle.observed})
     assert calls and "broke down" not in model.summary()
-    assert any(one.model.dynamics.n_hidden and len(one.trials) == 300 for one in finals) == gets_final
+    assert not any(one.model.dynamics.n_hidden and len(one.trials) == 300 for one in finals)

@@ -101,7 +101,7 @@ def test_only_hidden_units_that_were_not_counted_out_get_a_clipping():
 
 @pytest.mark.parametrize(("slope", "scale"), [(1, 0.5), (0.005, 1)])
 def test_the_noise_is_rescaled_only_for_more_than_chance(slope, scale):
-    def compare(one):
+    def compare(one, noise=True):
         return RunDistance(0, 0, slope * np.log2(one.model.dynamics.Sigma.item() / 0.5))
 
     final = finalists.finished([estimate(LINEAR)], None, SimpleNamespace(compare=compare), 0.1)
@@ -109,17 +109,15 @@ def test_the_noise_is_rescaled_only_for_more_than_chance(slope, scale):
 
 
 @pytest.mark.parametrize(
-    ("winner", "loser"),
+    ("winner", "loser", "driven"),
     [
-        ({}, {"drift": 2}),
-        ({}, {"penalty": 0.1}),
-        ({}, {"quiet": 0.1}),
-        ({}, {"noisy": 0.1}),
-        ({"noisy": 0.1}, {"quiet": 0.1}),
-        ({"drift": 9}, {"drift": np.nan}),
+        ({"quiet": 1}, {"drift": 2}, True),
+        ({}, {"penalty": 0.1}, False),
+        ({"noisy": 1}, {"quiet": 0.1}, False),
+        ({"drift": 9}, {"drift": np.nan}, True),
     ],
 )
-def test_the_best_variant_is_kept(winner, loser, monkeypatch):
+def test_the_best_variant_is_kept(winner, loser, driven, monkeypatch):
     def variant(**scores):  # they ride in the place of its trials
         scores = {"drift": 1, "penalty": 0, "quiet": 0, "noisy": 0} | scores
         return replace(estimate(penalty=scores["penalty"]), trials=scores)
@@ -128,21 +126,18 @@ def test_the_best_variant_is_kept(winner, loser, monkeypatch):
         return RunDistance(0, 0, one.trials["noisy" if noise else "quiet"])
 
     monkeypatch.setattr(finalists, "drift_error", lambda model, scores, *_: scores["drift"])
-    monkeypatch.setattr(finalists, "with_refined_noise", lambda one: one)
-    survey, comparison = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare)
-    best, worse, worst = variant(**winner), variant(**loser), variant(quiet=50)
+    survey, comparison = SimpleNamespace(horizon=5, driven=driven), SimpleNamespace(compare=compare)
+    best, worse, worst = variant(**winner), variant(**loser), variant(quiet=50, drift=50)
     for variants in ([worst, best, worse], [worse, best, worst]):
         assert finalists.finished(variants, survey, comparison, 0.1).fit.trials is best.trials
 
 
-def test_a_variant_whose_runs_break_down_is_passed_over(monkeypatch):
+def test_a_variant_whose_runs_break_down_is_passed_over():
     def compare(one, noise=True):
         if one.penalty:
             raise FloatingPointError
         return RunDistance(9, 9, 9)
 
-    monkeypatch.setattr(finalists, "drift_error", lambda *_: 1)
-    monkeypatch.setattr(finalists, "with_refined_noise", lambda one: one)
     judges = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare), 0.1
     broken = [estimate(penalty=0.1)] * 3
     assert finalists.finished([*broken, estimate()], *judges).fit.penalty == 0
@@ -209,11 +204,9 @@ def test_a_refit_must_live_up_to_the_model_that_was_tested(errors, spreads, kept
         return int(model.dynamics.h.item())
 
     def compare(one, noise=True):
-        return RunDistance(0, 0, spreads[place(one.model)] * noise)
+        return RunDistance(0, 0, spreads[place(one.model)] if noise else place(one.model))
 
-    monkeypatch.setattr(finalists, "drift_error", lambda model, *_: np.exp(place(model)))
     monkeypatch.setattr(finalists, "forecast_error", lambda model, *_: errors[place(model)])
-    monkeypatch.setattr(finalists, "with_refined_noise", lambda one: one)
     variants = [estimate(NONLINEAR.replace(h=np.array([k]))) for k in range(len(errors))]
     judges = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare), 0.1
     final = finalists.finished(variants, *judges, tested=finalists.Tested(None, 1, RunDistance(0, 0, 0)))
@@ -221,7 +214,7 @@ def test_a_refit_must_live_up_to_the_model_that_was_tested(errors, spreads, kept
 
 
 def test_noise_that_spoils_the_forecasts_is_scaled_back(monkeypatch):
-    def compare(one):
+    def compare(one, noise=True):
         return RunDistance(0, 0, 0.1 * np.log2(one.model.dynamics.Sigma.item() / 2))
 
     monkeypatch.setattr(finalists, "forecast_error", lambda model, *_: 1.1 * model.dynamics.Sigma.item())
@@ -229,4 +222,4 @@ def test_noise_that_spoils_the_forecasts_is_scaled_back(monkeypatch):
     final = finalists.finished(
         [estimate(LINEAR)], None, SimpleNamespace(compare=compare), 0.05, tested=tested
     )
-    assert final.fit.model.dynamics.Sigma.item() == 1 and final.setback == pytest.approx(1.1)
+    assert final.fit.model.dynamics.Sigma.item() == 1

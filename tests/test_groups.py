@@ -186,6 +186,22 @@ def test_groups_of_random_walks_are_not_pulled_back():
     assert 0.83 < np.mean(inside) < 0.97
 
 
+@pytest.mark.parametrize("driven", [False, True])
+def test_walks_start_at_zero_under_inputs_and_behind_other_channels(driven):
+    rng = np.random.default_rng(0)
+    inputs = rng.normal(size=(6, 200, 1))
+    walks = (rng.normal(size=(6, 200, 1)) + 0.5 * inputs).cumsum(1)
+    groups = []
+    for number, (walk, own) in enumerate(zip(walks, inputs)):
+        width = 1 if driven else 2 + number % 3
+        x = walk * rng.lognormal(size=width) + rng.normal(rng.normal(0, 20, width), 0.3, (200, width))
+        groups.append(training_data({"x": "gaussian"}, {"x": x}, own if driven else None))
+    (signal,) = surrogate(groups, 0, rng)[0].trials.values.values()
+    found, true = signal[:, -1].reshape(6, 200), (walks - walks[:, :1])[..., 0]
+    signs = np.sign((found * true).sum(1, keepdims=True))  # a walk looks the same upside down
+    assert np.corrcoef((signs * found).ravel(), true.ravel())[0, 1] > 0.93
+
+
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_growth_goes_on_in_every_group(family):
     rng = np.random.default_rng(0)

@@ -24,12 +24,13 @@ def forecast(model, x, n_steps):
     return np.ravel(model.forecast({"x": x}, n_steps)["x"])
 
 
-def test_a_regression_matches_dense_algebra_and_mackays_rule_climbs_its_evidence():
+def test_a_regression_matches_dense_algebra_and_mackays_rule_climbs_its_evidence(monkeypatch):
+    monkeypatch.setattr(autoregression, "JITTER", 0)
     rng = np.random.default_rng(0)
     design = rng.normal(size=(40, 6))
     y = design[:, :3] @ [0.5, -0.3, 0.2] + rng.normal(size=40)
     priors = np.array([np.diag(np.arange(6) < 3), np.diag(np.arange(6) >= 3)], float)
-    sums = autoregression.Regression.of(design, y, np.full(40, autoregression.TEMPERATURE), jitter=0)
+    sums = autoregression.Regression.of(design, y, np.full(40, autoregression.TEMPERATURE))
     cov = design @ priors[0] @ design.T + 0.7 * np.eye(40)
     weights, evidence = sums.solved(priors[0], 0.7)
     assert np.allclose(weights, priors[0] @ design.T @ np.linalg.solve(cov, y))

@@ -7,6 +7,8 @@ import pytest
 from conftest import ROOT
 
 from mmplrnn import load, settings
+from mmplrnn._saving import _pack, _unpack
+from mmplrnn._training.small import Polynomial
 
 FIXTURES = ROOT / "tests" / "fixtures"
 FILES = sorted(path.name for path in FIXTURES.glob("v*.npz") if "expected" not in path.name)
@@ -72,3 +74,10 @@ def test_format_version_10_still_opens():
     model, expected = load(FIXTURES / "v10-nested.npz"), np.load(FIXTURES / "v10-nested-expected.npz")
     assert np.allclose(model.forecast({"x": expected["x"]}, 10)["x"], expected["forecast"], rtol=0.01)
     assert len(model.restarts_) == 5 and model.decoders_["x"].knees > 0 and model.seasons == 12
+
+
+def test_a_retired_setting_of_a_trainer_is_dropped():
+    trainer = Polynomial(3)
+    node = _pack(trainer, {})
+    node["state"]["dict"]["sure"] = True
+    assert _unpack(node, {}) == trainer

@@ -41,9 +41,8 @@ def trainers(entries):
         pytest.param(entry(Wide(4)), entry(Wide(8), cross_modal=0.1), id="and the other modalities"),
         pytest.param(entry(Wide(4)), entry(Wide(8), spectrum=0.1), id="and the spectrum"),
         pytest.param(entry(Wide(4), geometry=-1), entry(Wide(8)), id="and the shape"),
-        pytest.param(entry(Wide(4), spectrum=0.1), entry(Wide(8), 0.15), id="a quick fit's run counts half"),
         pytest.param(
-            entry(Wide(4), 0.1, misfit=0), entry(Wide(8), misfit=0.15), id="a final run counts in full"
+            entry(Wide(4), 0.1, misfit=0), entry(Wide(8), misfit=0.15), id="so do a final fit's runs"
         ),
         pytest.param(entry(Wide(4), 1, misfit=1), entry(Wide(8)), id="a final fit comes first"),
         pytest.param(entry(Wide(4), 1, 1), entry(Wide(8)), id="then more folds"),
@@ -139,12 +138,6 @@ def test_the_nested_models_optimism_helps_a_rival_with_states_for_labels(rival, 
     assert (ranking.champion() is rival) == wins
 
 
-def test_a_final_answers_for_its_setback():
-    one = entry(Wide(4), misfit=0)
-    one.final = one.final._replace(setback=1.2)
-    assert one.scores.forecast == pytest.approx(0.12)
-
-
 def test_the_evidence_of_a_linear_model_is_no_handicap_for_small_ones():
     entries = entry(Small(2)), entry(Small(3), 0.3, evidence=0.1), entry(LINEAR, evidence=9)
     assert trainers(standings_of(*entries).nonlinear()) == [Small(3), Small(2)]
@@ -155,7 +148,7 @@ def test_either_kind_wins_alone():
         assert standings_of(alone).winner() is alone
 
 
-def test_the_promising_are_the_first_the_best_forecaster_one_of_each_small_class_and_the_close():
+def test_the_promising_are_the_first_the_best_forecaster_and_the_next():
     ranking = standings_of(
         entry(Wide(1), 1),
         entry(Wide(2), 1.1),
@@ -164,15 +157,13 @@ def test_the_promising_are_the_first_the_best_forecaster_one_of_each_small_class
         entry(Wide(3), 3),
         entry(Wide(4), 0, spectrum=5),
     )
-    expected = [Wide(1), Wide(4), Polynomial(2), Small(2), Wide(2)]
-    assert trainers(ranking.promising(9, 0, 1)) == expected
-    assert trainers(ranking.promising(2, 0, 1)) == expected[:2]
-    far = standings_of(entry(Wide(1)), entry(Small(2), 2))
-    assert trainers(far.promising(9, 0, 1)) == [Wide(1)]
+    expected = [Wide(1), Wide(4), Wide(2), Small(2), Polynomial(2)]
+    assert trainers(ranking.promising(5, 0)) == expected
+    assert trainers(ranking.promising(2, 0)) == expected[:2]
 
 
 def test_a_dropped_trainer_does_not_return_on_the_strength_of_one_easy_fold():
     ranking = standings_of(
         entry(LINEAR, -1.6, -0.5, -0.5), entry(Wide(4), -1.2, 0.2, 0.2), entry(Wide(8), -1)
     )
-    assert not ranking.promising(3, 0.3, 1) and ranking.winner().trainer == LINEAR
+    assert not ranking.promising(3, 0.3) and ranking.winner().trainer == LINEAR

@@ -75,17 +75,12 @@ def test_the_evidence_tells_products_from_corners():
 
 
 @pytest.mark.parametrize("size", [1, 2, 3])
-def test_a_copy_follows_its_map_and_leads_outliers_back(size):
+def test_a_copy_follows_its_map(size):
     rng = np.random.default_rng(size)
     flow, states, inputs = (
         random_flow(rng, size, 2, EULER),
         rng.normal(size=(500, size)),
         rng.normal(size=(500, 1)),
     )
-    (copy,) = distil([flow.step], np.array([np.inf]), states, inputs, rng)
+    (copy,) = distil([flow.step], states, inputs, rng)
     assert np.std(copy.step(states, inputs) - flow.step(states, inputs)) < 1e-3
-
-    sphere = states / np.linalg.norm(states, axis=1, keepdims=True)
-    free, led = distil([lambda x, _: x] * 2, np.array([np.inf, 0.15]), sphere, inputs[:, :0], rng)
-    assert np.allclose(free.step(2 * sphere), 2 * sphere, atol=1e-3)
-    assert np.linalg.norm(led.step(2 * sphere), axis=1).mean() < 1.95

@@ -5,9 +5,8 @@
 # %% auto #0
 __all__ = ['SMALL_SIZES', 'LARGEST_SMALL', 'MOST_SMALL_HIDDEN', 'WIDE_SIZES', 'LABELLED_SIZE', 'SPANS_PER_TRIAL',
            'ENOUGH_HORIZONS', 'MOST_FOLDS', 'COST_ERROR', 'NESTED_SHARE', 'SCARCE', 'DOUBTS', 'N_GOING_ON',
-           'N_FINALISTS', 'MILESTONES', 'QUICK_RUN', 'TRANSIENT', 'MISSED', 'FURTHER_SHARE', 'POLYNOMIAL_SHARE',
-           'MOST_READ', 'first_trainers', 'rounds_and_margin', 'Rounds', 'run_mismatch', 'settled_by_polynomial',
-           'best_final', 'with_states', 'Auto']
+           'N_FINALISTS', 'MILESTONES', 'FURTHER_SHARE', 'POLYNOMIAL_SHARE', 'MOST_READ', 'first_trainers',
+           'rounds_and_margin', 'Rounds', 'settled_by_polynomial', 'best_final', 'with_states', 'Auto']
 
 # %% ../../nbs/29_auto.ipynb #1b271e28
 from collections.abc import Sequence
@@ -22,8 +21,6 @@ from .._data.trials import Trials
 from .em import WARM_SHARE
 from .embedding import TrainingData
 from mmplrnn._training.finalists import (
-    CLOSE,
-    CONTENDING,
     FORECASTERS,
     WORSE_RUNS,
     Entrant,
@@ -49,7 +46,6 @@ from mmplrnn._training.scores import (
     drifts,
     forecast_error,
     held_out,
-    mismatch,
 )
 from .search import chosen_trainer
 from .small import N_RESTARTS, Polynomial, Small, find_polynomial
@@ -235,7 +231,7 @@ class Rounds(_Folds):
 
     def further_folds(self) -> None:
         ranking = self.ranking
-        nonlinear = ranking.promising(N_GOING_ON, DOUBTS[0], CONTENDING)
+        nonlinear = ranking.promising(N_GOING_ON, DOUBTS[0])
         sizes = {one.trainer.n_latent for one in nonlinear} - {
             one.trainer.n_latent for one in ranking.linear()
         }
@@ -247,7 +243,7 @@ class Rounds(_Folds):
 
     def final(self) -> None:
         count = 1 if self.settings.selection == "short" else N_FINALISTS[len(self.data.trials) >= LONG]
-        finalists = [self.ranking.champion(), *self.ranking.promising(count, DOUBTS[1], CLOSE)]
+        finalists = [self.ranking.champion(), *self.ranking.promising(count, DOUBTS[1])]
         self.finish([one for one in finalists if one])
 
     def run_all(self) -> None:
@@ -258,19 +254,9 @@ class Rounds(_Folds):
                 one()
 
 # %% ../../nbs/29_auto.ipynb #360dde3e
-QUICK_RUN = 20_000  # steps
-TRANSIENT = QUICK_RUN // 10  # its first steps, dropped while the run finds the attractor
-MISSED = 2.0  # and one of a missed attractor; a true model of a lopsided recording can reach 1
-
-
-def run_mismatch(fit: FitResult) -> float:
-    """How badly a free run covers the `fit`'s states, which have unit variance."""
-    return mismatch(fit.states, fit.model.dynamics.simulate(QUICK_RUN)[TRANSIENT:])
-
-
 def settled_by_polynomial(rounds: Rounds, size: int) -> bool:
     """Test a polynomial of this `size` against two rivals, and say whether it leaves no doubt."""
-    polynomial, ranking = Polynomial(size, sure=True), rounds.ranking
+    polynomial, ranking = Polynomial(size), rounds.ranking
     with share_of_work(0, 0.5):
         rounds.n_folds = 1
         rounds.test_nested(hidden=False)
@@ -280,7 +266,7 @@ def settled_by_polynomial(rounds: Rounds, size: int) -> bool:
     if not ((leader := ranking.clear_leader()) and leader.final and leader.final.refitted):
         return False
     own, rival = (one.scores.distance.blind_cost for one in (leader, cast(Entrant, ranking.champion())))
-    return own < rival + WORSE_RUNS and run_mismatch(leader.best) < MISSED
+    return own < rival + WORSE_RUNS
 
 # %% ../../nbs/29_auto.ipynb #8848f108
 def best_final(
@@ -292,7 +278,7 @@ def best_final(
         fits.sort(key=lambda one: forecast_error(one.model, data, np.ones(len(data.trials), bool)))
     comparison = RunComparison(data)
     tested = attempt(partial(Tested.of, init, data, comparison, held_out(data, fold=0)))
-    return finished(fits, data, comparison, rounds_and_margin(data)[1], 1, tested)
+    return finished(fits, data, comparison, rounds_and_margin(data)[1], tested)
 
 
 def with_states(fit: FitResult, trials: Trials) -> FitResult:
@@ -310,9 +296,6 @@ def _resumed(settings: "Auto", data: TrainingData, init: FitResult, rng: np.rand
     trainer = chosen_trainer(init)
     if isinstance(trainer, Small):
         trainer = replace(trainer, n_restarts=settings.n_restarts // WARM_SHARE)
-    elif isinstance(trainer, Polynomial):
-        found = settings.selection != "whole" and find_polynomial(data, settings.n_hidden)
-        trainer = replace(trainer, sure=bool(found and found.states.shape[1] == trainer.n_latent))
     first = assemble(init.model.dynamics, init.model.decoders, data.trials, init.states)
     if isinstance(trainer, ShallowTrainer) and trainer.kind != "wide":
         members = all_fits(trainer.final_tasks(data, first, rng))

@@ -4,11 +4,11 @@
 
 # %% auto #0
 __all__ = ['N_ROUGH_LAGS', 'LOG_GAIN', 'MOST_CHANNELS', 'LONGEST_LAG', 'PASTS_PER_TRIAL', 'N_OWN_WEIGHTS', 'N_OTHER_WEIGHTS',
-           'ECHO', 'MEMORIES', 'TEMPERATURE', 'JITTER', 'FIRST_SIZE', 'LARGEST_CHANGE', 'N_ITERATIONS', 'TAIL_DOF',
-           'UNIT_ROOT_ODDS', 'ENOUGH_ROWS', 'FARTHEST', 'MOST_FORECASTS', 'MOST_LEADS', 'N_RECENT', 'EMPHASIS',
-           'SLOWEST_MEMORY', 'with_logarithms', 'working_columns', 'lag_bins', 'main_period', 'Pasts', 'lag_priors',
-           'Regression', 'mackay_step', 'Autoregression', 'autoregression', 'with_own_runs', 'forecasts', 'Summary',
-           'summary', 'weighted_fit', 'Memory', 'memory']
+           'ECHO', 'MEMORIES', 'TEMPERATURE', 'JITTER', 'FIRST_SIZE', 'N_ITERATIONS', 'TAIL_DOF', 'UNIT_ROOT_ODDS',
+           'ENOUGH_ROWS', 'FARTHEST', 'MOST_FORECASTS', 'MOST_LEADS', 'N_RECENT', 'EMPHASIS', 'SLOWEST_MEMORY',
+           'with_logarithms', 'working_columns', 'lag_bins', 'main_period', 'Pasts', 'lag_priors', 'Regression',
+           'mackay_step', 'Autoregression', 'autoregression', 'with_own_runs', 'forecasts', 'Summary', 'summary',
+           'weighted_fit', 'Memory', 'memory']
 
 # %% ../../nbs/internals/28_autoregression.ipynb #f1e8d0d6
 from collections.abc import Sequence
@@ -217,7 +217,6 @@ JITTER = (
     1e-7  # of a channel's variance: noise that is taken to be there, so that smooth data have finite weights
 )
 FIRST_SIZE = 0.1  # of each prior
-LARGEST_CHANGE = 10  # of a size, in one iteration
 
 
 class Regression(NamedTuple):
@@ -229,11 +228,11 @@ class Regression(NamedTuple):
     n_rows: float
 
     @classmethod
-    def of(cls, design: np.ndarray, y: np.ndarray, shares: np.ndarray, jitter: float) -> "Regression":
+    def of(cls, design: np.ndarray, y: np.ndarray, shares: np.ndarray) -> "Regression":
         shares = shares / TEMPERATURE
         scaled, count = design * np.sqrt(shares[:, None]), shares.sum()
-        gram = scaled.T @ scaled + jitter * count * np.eye(design.shape[1])
-        return cls(gram, (shares * y) @ design, shares @ y**2 + jitter * count, count)
+        gram = scaled.T @ scaled + JITTER * count * np.eye(design.shape[1])
+        return cls(gram, (shares * y) @ design, shares @ y**2 + JITTER * count, count)
 
     def solved(self, prior: np.ndarray, noise: float) -> tuple[np.ndarray, float]:
         """The posterior mean (P,) under a `prior` covariance and this `noise` variance, and the log evidence."""
@@ -256,7 +255,7 @@ def mackay_step(
         error = square - 2 * weights @ moment + weights @ gram @ weights
         left.append(max(error / max(count - np.vdot(prior, spread), 1), JITTER))
     change = np.tensordot(priors, found) / np.maximum(np.tensordot(priors, expected), 1e-300)
-    return sizes * change.clip(1 / LARGEST_CHANGE, LARGEST_CHANGE), np.array(left)
+    return sizes * change, np.array(left)
 
 # %% ../../nbs/internals/28_autoregression.ipynb #1978f6c1
 N_ITERATIONS = 7  # of MacKay's rule, before and after the rows are weighted
@@ -282,11 +281,7 @@ class Autoregression(NamedTuple):
 
 
 def autoregression(
-    columns: np.ndarray,
-    trials: Trials,
-    waves: np.ndarray,
-    folds: Sequence[np.ndarray] = (),
-    jitter: float = JITTER,
+    columns: np.ndarray, trials: Trials, waves: np.ndarray, folds: Sequence[np.ndarray] = ()
 ) -> Autoregression:
     """That of `columns` (T, N) on their past, the inputs and the `waves` (T, S). `folds` (T,) mark steps to hold out."""
     pasts = Pasts(columns, trials, waves)
@@ -305,13 +300,13 @@ def autoregression(
 
     counted = 1.0 * (trials.position[rows] >= min(20, pasts.n_lags // PASTS_PER_TRIAL))
     for last in (False, True):
-        regressions = [Regression.of(pasts.design(k), changes[:, k], counted, jitter) for k in channels]
+        regressions = [Regression.of(pasts.design(k), changes[:, k], counted) for k in channels]
         for _ in range(N_ITERATIONS):
             states = [mackay_step(regressions, own, *state) for own, state in zip(families, states)]
         held, coefficients = [fold[rows] for fold in folds if last], []
         for k, whole in enumerate(regressions):
             design = pasts.design(k)
-            parts = [Regression.of(design[one], changes[one, k], counted[one], jitter) for one in held]
+            parts = [Regression.of(design[one], changes[one, k], counted[one]) for one in held]
             rests = [Regression(*map(sub, whole, part)) for part in parts]
             coefficients.append([averaged(k, one) for one in (whole, *rests)])
         weights = np.stack([pasts.by_lag(k, own[0]) for k, own in enumerate(coefficients)], axis=2)

@@ -10,7 +10,7 @@ __all__ = ['NOISE_LEVELS', 'PERSISTENCES', 'PLANE', 'SPACE', 'MOST_COORDINATES',
            'N_NOISE_ITERATIONS', 'NOTABLE', 'VIEW_NOISE', 'N_LENDERS', 'N_PLACEMENTS', 'BLUR', 'N_RUNS', 'RUN_LAGS',
            'N_TRIAL_ITERATIONS', 'deconvolved', 'signal_decoder', 'without_lags', 'signal_columns', 'n_coordinates',
            'seen_stretches', 'coordinates', 'matching_lag', 'moves_of', 'with_noise', 'guesses_by_channel',
-           'in_common_units', 'drifting', 'from_their_starts', 'with_shared_logarithms', 'same_channels', 'joined',
+           'in_common_units', 'drifting', 'with_drifts_apart', 'with_shared_logarithms', 'same_channels', 'joined',
            'labels_of', 'pooled', 'known_columns', 'only_labels', 'needs_surrogate', 'Common', 'cleaned',
            'moved_by_analogues', 'surrogate', 'read_directions', 'OwnFit', 'in_form', 'own_decoders', 'members_of',
            'group_result', 'Study', 'Guess', 'join']
@@ -25,6 +25,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import eigh
 
 from .._data.trials import Trials, observed_mean
 from .._inference.prediction import decode, remembered, with_memory
@@ -69,7 +70,7 @@ from mmplrnn._training.refinement import (
     smoothed_states,
     update_shallow,
 )
-from .scores import N_FOLDS
+from .scores import N_FOLDS, observed_variance
 from .small import gauss_newton_fit, monomials
 from .trainer import FitResult, Label, Member, attempt, attempt_all
 from ..decoders import Gaussian, StudentT
@@ -224,7 +225,10 @@ N_RESPONSE_LAGS, N_UNIT_ROUNDS = 24, 3
 
 
 def in_common_units(groups: Sequence[TrainingData], columns: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The standardised `columns` (T, N) of the `groups`, with the means and variances that their inputs explain."""
+    """The standardised `columns` (T, N) of the `groups`, with the means and variances that their inputs explain.
+
+    Those that drift, beyond what the inputs explain, start at zero instead.
+    """
     lags = np.arange(np.clip(min(len(one) for one in columns) // 4, 1, N_RESPONSE_LAGS))
     designs = [delayed(group.trials.inputs, group.trials, -lags) for group in groups]
     centre, within = np.vstack(designs).mean(0), np.vstack([one - one.mean(0) for one in designs])
@@ -235,30 +239,48 @@ def in_common_units(groups: Sequence[TrainingData], columns: Sequence[np.ndarray
         responses = [(one - centre) @ weights for one in designs]
         rest = np.mean((scaled - within @ weights) ** 2, axis=0)
         scales = np.sqrt([one.var(0) + rest for one in responses])
-    return [scale * one + response.mean(0) for scale, one, response in zip(scales, columns, responses)]
+    steady = [scale * one + response.mean(0) for scale, one, response in zip(scales, columns, responses)]
+    own = drifting([one - response for one, response in zip(steady, responses)])
+    return [np.where(own, *pair) for pair in zip(_from_their_starts(groups, columns), steady)]
 
 
-DRIFT_SHARE = 0.55  # of the variance, between fifths; a memory of a tenth of the recording gives about half
+DRIFT_SHARE = 0.45  # of the variance, between fifths; a few random walks seldom fall below it
 SHORT_SHARE = 30  # a start lasts one in so many of the steps, and so does a change
 
 
+def _fifths(columns: Sequence[np.ndarray]) -> np.ndarray:
+    """(5 G, N) the means of each group's fifths, about their own mean."""
+    fifths = np.array([[observed_mean(part) for part in np.array_split(one, N_FOLDS)] for one in columns])
+    return np.vstack(list(fifths - fifths.mean(1, keepdims=True)))
+
+
 def drifting(columns: Sequence[np.ndarray]) -> np.ndarray:
-    """(N,) whether each of the groups' standardised `columns` (T, N) drifts."""
-    fifths = [[observed_mean(part) for part in np.array_split(one, N_FOLDS)] for one in columns]
-    return np.var(fifths, axis=1).mean(0) > DRIFT_SHARE
+    """(N,) whether each of the groups' `columns` (T, N) drifts."""
+    variance = np.mean([observed_variance(one) for one in columns], axis=0)
+    return np.mean(_fifths(columns) ** 2, axis=0) > DRIFT_SHARE * variance
 
 
-def from_their_starts(groups: Sequence[TrainingData], columns: Sequence[np.ndarray]) -> list[np.ndarray]:
-    """The standardised `columns` (T, N) of the `groups`. Those that drift start at zero, and change equally fast."""
-    own = drifting(columns)
+def _from_their_starts(groups: Sequence[TrainingData], columns: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The `columns` (T, N) of the `groups`, so that they start at zero and change equally fast."""
     lag = 1 + min(map(len, columns)) // SHORT_SHARE
     changes = [one - delayed(one, group.trials, np.array([-lag])) for group, one in zip(groups, columns)]
-    paces = np.sqrt([observed_mean(one**2) + JITTER for one in changes])
+    if groups[0].driven:  # other inputs rightly give other slopes
+        paces = np.sqrt([observed_variance(one) + JITTER for one in changes])
+    else:
+        paces = np.sqrt([observed_mean(one**2) + JITTER for one in changes])
     starts = [observed_mean(np.where(np.cumsum(~np.isnan(one), 0) <= lag, one, np.nan)) for one in columns]
-    return [
-        np.where(own, (one - start) * paces.mean(0) / pace, one)
-        for one, start, pace in zip(columns, starts, paces)
-    ]
+    return [(one - start) * paces.mean(0) / pace for one, start, pace in zip(columns, starts, paces)]
+
+
+def with_drifts_apart(groups: Sequence[TrainingData], matched: list[np.ndarray]) -> list[np.ndarray]:
+    """The `matched` coordinates (T, D). If some mixture drifts, it becomes one of them, and starts at zero."""
+    within = np.nan_to_num(np.vstack([one - observed_mean(one) for one in matched]))
+    between, total = (one.T @ one / len(one) for one in (_fifths(matched), within))
+    shares, axes = eigh(between, total + JITTER * np.eye(len(total)))
+    if not (own := shares > DRIFT_SHARE).any():
+        return matched
+    turned = [one @ axes for one in matched]
+    return [np.where(own, *pair) for pair in zip(_from_their_starts(groups, turned), turned)]
 
 
 def _bent_channels(decoders: Mapping[str, Decoder]) -> dict[str, list[bool]]:
@@ -297,7 +319,7 @@ def same_channels(groups: Sequence[TrainingData], size: int) -> list[np.ndarray]
         return None
     if drifts := drifting(columns).mean() > 1 / 2:  # which matching would take for a pull to the middle
         columns = [signal_columns(group, linked=True) for group in groups]
-    signals = in_common_units(groups, columns) if groups[0].driven else from_their_starts(groups, columns)
+    signals = in_common_units(groups, columns)
     if size <= MOST_BENT:
         plain = width <= MOST_BENT and (drifts or not any(map(_linked, groups)))
         return signals if plain and _one_regression_serves(groups, signals) else None
@@ -537,7 +559,9 @@ def surrogate(
     if needs_matching or n_traits:
         known = [one[:, :0] if only_labels(groups) else one for one in known_columns(groups)]
         common, traits = _common_coordinates(groups, known, size, n_traits, rng)
-        signals = list(map(with_noise, common, columns)) if needs_matching else signals
+        signals = (
+            with_drifts_apart(groups, list(map(with_noise, common, columns))) if needs_matching else signals
+        )
     return pooled(groups, signals, traits), traits
 
 # %% ../../nbs/internals/37_pooling.ipynb #f234116a

@@ -195,16 +195,14 @@ def train(
     """The `networks` with their hidden units and noise trained, at the update where the `folds` liked them best."""
     best = average = Networks(*map(_single, networks))
     first, least, n_best = folds.test(course, best), 1.0, 0
-    typical = np.zeros(folds.n_leads, np.float32)  # the score at each lead, so that all leads count alike
     size = len(course.decay)
     reach = _single(np.r_[np.full(size, np.sqrt(size) / course.size), 1][:, None])
     adam = _Adam(best, (RATE * reach, RATE, NOISE_RATE))
     for number in range(1, n_updates + 1):
         origins = np.array([rng.choice(own, N_ORIGINS) for own in folds.learn])
-        runs, scores, slopes = _scored(course, adam.networks, origins, folds.n_leads, rng)
+        runs, _, slopes = _scored(course, adam.networks, origins, folds.n_leads, rng)
         newest = max(AVERAGING, 5 / (number + 4))
-        typical += newest * (scores.mean(1) - typical)
-        gradient = runs.gradient(slopes * (typical.min() / typical)[:, None, None, None], FADING)
+        gradient = runs.gradient(slopes, FADING)
         length = np.sqrt(sum((one**2).sum((1, 2), keepdims=True) for one in gradient))
         if not np.isfinite(length).all():
             break

@@ -4,19 +4,17 @@
 
 # %% auto #0
 __all__ = ['Rule', 'RUNGE_KUTTA', 'EULER', 'REACH', 'LARGEST_CUBIC', 'FIRST_WIDTHS', 'WIDTH_CHANGE', 'N_HIDDEN',
-           'SPARE_DIRECTIONS', 'MOST_DIRECTIONS', 'BY_QUANTILE', 'POOL_FACTOR', 'RANGE_QUANTILES', 'STAGGER',
-           'N_EXAMPLES', 'SCATTERS', 'KEPT_EXCESS', 'RIDGE', 'Map', 'SHARP', 'FIRST_UNITS', 'N_FINAL_HIDDEN',
-           'N_RESTARTS', 'FINAL_WIDTHS', 'N_PIECES', 'N_AVERAGED', 'N_STEPS', 'FIRST_STEPS', 'FINAL_STEPS', 'FULL_WORK',
-           'OPENINGS', 'LEVEL', 'N_COPIES', 'DRAW_SCALE', 'DRAW_PENALTY', 'QUICK_TRUSTED', 'TRUSTED_PENALTIES',
-           'MEMORY', 'CHANCE', 'DETERMINISTIC', 'NONLINEAR', 'N_LAGS', 'FEWEST_STEPS', 'POLYNOMIAL_SIZES',
-           'ALWAYS_TRIED', 'REAL_NOISE', 'FIRST_LOOK', 'PLAIN_MEMORY', 'Monomials', 'monomials', 'Flow', 'FlowSteps',
-           'FlowFit', 'distil', 'gauss_newton_fit', 'Small', 'copies', 'variants', 'first_flow', 'smooth_signals',
-           'Polynomial', 'residual_moments', 'leaves_white_noise', 'is_deterministic', 'is_nonlinear',
+           'SPARE_DIRECTIONS', 'MOST_DIRECTIONS', 'POOL_FACTOR', 'RANGE_QUANTILES', 'N_EXAMPLES', 'SCATTERS', 'RIDGE',
+           'Map', 'SHARP', 'FIRST_UNITS', 'N_FINAL_HIDDEN', 'N_RESTARTS', 'FINAL_WIDTH', 'N_PIECES', 'N_AVERAGED',
+           'N_STEPS', 'FIRST_STEPS', 'FINAL_STEPS', 'FULL_WORK', 'OPENINGS', 'LEVEL', 'N_COPIES', 'DRAW_SCALE',
+           'DRAW_PENALTY', 'MEMORY', 'CHANCE', 'DETERMINISTIC', 'NONLINEAR', 'N_LAGS', 'FEWEST_STEPS',
+           'POLYNOMIAL_SIZES', 'ALWAYS_TRIED', 'REAL_NOISE', 'FIRST_LOOK', 'PLAIN_MEMORY', 'Monomials', 'monomials',
+           'Flow', 'FlowSteps', 'FlowFit', 'distil', 'gauss_newton_fit', 'Small', 'copies', 'first_flow',
+           'smooth_signals', 'Polynomial', 'residual_moments', 'leaves_white_noise', 'is_deterministic', 'is_nonlinear',
            'find_polynomial']
 
 # %% ../../nbs/internals/33_small.ipynb #a8eabae3
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import combinations_with_replacement
@@ -24,7 +22,6 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.special import factorial
 
 from .._data.trials import Trials, observed_mean
@@ -243,12 +240,8 @@ class FlowFit(JointFit[Flow]):
 N_HIDDEN = 400
 SPARE_DIRECTIONS = 2  # with none, the curves would have to be steep and cancel
 MOST_DIRECTIONS = 40
-BY_QUANTILE = (
-    0.4  # of a threshold's place; the rest is even spacing, so that rare excursions get hidden units too
-)
 POOL_FACTOR = 40  # random directions for each one that is kept, so that the kept ones spread evenly
 RANGE_QUANTILES = (0.001, 0.999)  # the range of the points, without its outliers
-STAGGER = (0.25, 0.75)  # of the spacing; no two directions have their hidden units at the same quantiles
 
 
 def _directions(size: int, rng: np.random.Generator) -> np.ndarray:
@@ -266,19 +259,13 @@ def _planes(points: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, n
     """W2 (H, D) and b (H,) for hidden units that cover the `points` (P, D)."""
     directions = _directions(points.shape[1], rng)
     n_each = N_HIDDEN // len(directions)
-    thresholds = []
-    for along in directions @ points.T:
-        shares = (np.arange(n_each) + rng.uniform(*STAGGER)) / n_each
-        low, high = np.quantile(along, RANGE_QUANTILES)
-        thresholds.append(
-            BY_QUANTILE * np.quantile(along, shares) + (1 - BY_QUANTILE) * (low + shares * (high - low))
-        )
-    return directions.repeat(n_each, axis=0), -np.concatenate(thresholds)
+    low, high = np.quantile(directions @ points.T, RANGE_QUANTILES, axis=1)[..., None]
+    thresholds = low + (np.arange(n_each) + 1 / 2) / n_each * (high - low)
+    return directions.repeat(n_each, axis=0), -thresholds.ravel()
 
 # %% ../../nbs/internals/33_small.ipynb #e4919710
 N_EXAMPLES = 6000
 SCATTERS = (0.02, 0.02, 0.07, 0.25, 0.6)  # standard deviations of the states
-KEPT_EXCESS = 0.7  # in each step
 RIDGE = 1e-5
 
 Map = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -286,26 +273,22 @@ Map = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 def distil(
     maps: Sequence[Map],
-    trusted: np.ndarray,
     states: np.ndarray,
     inputs: np.ndarray,
     rng: np.random.Generator,
 ) -> list[ShallowPLRNN]:
-    """Noise-free shallow copies of the `maps`, each up to its `trusted` distance from the whitened `states` (T, D)."""
+    """Noise-free shallow copies of the `maps`, around the whitened `states` (T, D)."""
     size = states.shape[1]
     steps = rng.integers(len(states) - 1, size=N_EXAMPLES)
     scatter = rng.choice(SCATTERS, (N_EXAMPLES, 1))
     drive = inputs[steps + 1]
     points = states[steps] + scatter * rng.standard_normal((N_EXAMPLES, size))
-    distance, nearest = KDTree(states).query(points)
-    excesses = [(points - states[nearest]) * np.maximum(1 - one / distance, 0)[:, None] for one in trusted]
 
     W2, b = _planes(points, rng)
     weights = min(SCATTERS) / scatter
     design = weights * np.c_[np.maximum(points @ W2.T + b, 0), points, np.ones(N_EXAMPLES), drive]
-    ends = [step(points - excess, drive) + KEPT_EXCESS * excess for step, excess in zip(maps, excesses)]
     longest = 2 * np.linalg.norm(np.diff(states, axis=0), axis=1).max() + max(SCATTERS)
-    changes = weights * np.hstack([(end - points).clip(-longest, longest) for end in ends])
+    changes = weights * np.hstack([(step(points, drive) - points).clip(-longest, longest) for step in maps])
     solution = np.linalg.solve(design.T @ design + RIDGE * np.eye(design.shape[1]), design.T @ changes)
 
     copies = []
@@ -320,7 +303,7 @@ SHARP = 0.03  # a rounding that can be ignored
 FIRST_UNITS = HiddenUnits(12, width=SHARP, twins=True)
 N_FINAL_HIDDEN = 20
 N_RESTARTS = 12
-FINAL_WIDTHS = (0.35, 0.2, 0.35, 0.1, 0.2)  # in turn; the evidence decides
+FINAL_WIDTH = 0.25  # smooths a cycle, and still turns a corner
 N_PIECES = 4  # sharp hidden units for each rounded one
 N_AVERAGED = 3  # averages out much of each fit's own error, at three times the hidden units
 N_STEPS = 24  # of Gauss–Newton; the rounding and the noise have shrunk by then
@@ -337,12 +320,6 @@ def _estimate(fit: JointFit, dynamics: ShallowPLRNN, lost: np.ndarray | float = 
     noise = fit.noise * np.eye(dynamics.n_latent) + lost
     whole = assemble(dynamics.replace(Sigma=noise), fit.decoders, fit.trials, fit.states)
     return replace(whole, evidence=fit.evidence / len(fit.states))
-
-
-def _present(data: TrainingData, size: int) -> list[np.ndarray]:
-    """The channels themselves as states (T, `size`), if there are just enough. Delays would blur quick wiggles."""
-    states = principal_components(data.columns, size + 1)[0]
-    return [states] if states.shape[1] == size > 1 else []
 
 
 def gauss_newton_fit(
@@ -381,8 +358,6 @@ class Small(ShallowTrainer):
         ]
         if signals.numeric.size and signals.labels.size:  # a label's jumps can fold a flat embedding
             openings.append((signals._replace(labels=signals.labels[:, :0]).states(self.n_latent), False))
-        else:
-            openings += [(states, False) for states in _present(data, self.n_latent)]
         fits = [
             gauss_newton_fit(data.decoders, data.trials, states, self._hidden_units(FIRST_UNITS), cooled, rng)
             for states, cooled in openings
@@ -391,30 +366,18 @@ class Small(ShallowTrainer):
 
     def final_tasks(self, data: TrainingData, init: FitResult, rng: np.random.Generator) -> list[Task]:
         data = data._take(data.trials.spread(FINAL_STEPS))
-        starts = [smoothed_states(init.model, data.trials)]
-        with suppress(FloatingPointError, np.linalg.LinAlgError):
-            starts.append(self._fresh_start(data, rng))
+        states = principal_components(smoothed_states(init.model, data.trials), self.n_latent)[0]
         affordable = self.n_restarts * FULL_WORK // (len(data.trials) * self.n_latent**3)
         n_restarts = max(min(self.n_restarts, max(affordable, N_AVERAGED)), 1)
 
         def restart(number: int, rng: np.random.Generator) -> list[FitResult]:
-            states = principal_components(starts[number % len(starts)], self.n_latent)[0]
-            width = SHARP if data.driven else FINAL_WIDTHS[number % len(FINAL_WIDTHS)]
+            width = SHARP if data.driven else FINAL_WIDTH
             hidden = self._hidden_units(HiddenUnits(N_FINAL_HIDDEN, width, twins=True))
             return [
                 gauss_newton_fit(data.decoders, data.trials, states, hidden, cooled=number % 4 < 2, rng=rng)
             ]
 
         return [partial(restart, *pair) for pair in enumerate(rng.spawn(n_restarts))]
-
-    def _fresh_start(self, data: TrainingData, rng: np.random.Generator) -> np.ndarray:
-        """States (T, D) from a new quick fit to all the data."""
-        fresh = self.fit(data, rng)
-        return (
-            fresh.states
-            if len(fresh.trials) == len(data.trials)
-            else smoothed_states(fresh.model, data.trials)
-        )
 
     def n_averaged(self, data: TrainingData) -> int:
         if self.n_hidden is not None:
@@ -426,37 +389,19 @@ LEVEL = 0.002  # nats a step; a quick fit stops once two Newton steps gain less
 N_COPIES = 24  # posterior draws, each of which is distilled
 DRAW_SCALE = 0.7  # of the posterior's width at most, so that the draws keep near its peak
 DRAW_PENALTY = 0.3  # for a whole width
-QUICK_TRUSTED = 0.5  # the distance from the data up to which a quick fit's copy follows the polynomial
-TRUSTED_PENALTIES = (
-    (2.0, 0.0),
-    (0.5, 0.5),
-    (2.0, 0.0),
-    (0.25, 0.8),
-)  # the same for the final copies, in turn
 
 
-def copies(
-    fit: FlowFit, scales: np.ndarray, trusted: np.ndarray, rng: np.random.Generator
-) -> list[FitResult]:
-    """Shallow copies of posterior draws of these `scales`, each up to its `trusted` distance."""
-    root = np.linalg.cholesky(fit.curvature)
-    draws = np.linalg.solve(root.T, scales * rng.standard_normal((len(root), len(scales))))
-    if fit.trials.inputs.size:  # new inputs may rightly push the state anywhere
-        trusted = np.full(len(trusted), np.inf)
-    maps = distil(
-        [fit.field.moved(draw).step for draw in draws.T], trusted, fit.states, fit.trials.inputs, rng
-    )
+def copies(fit: FlowFit, count: int, rng: np.random.Generator) -> list[FitResult]:
+    """Shallow copies of the `fit` and of ever wider draws from its posterior, `count` in all."""
+    root, scales = np.linalg.cholesky(fit.curvature), np.linspace(0, DRAW_SCALE, count)
+    draws = np.linalg.solve(root.T, scales * rng.standard_normal((len(root), count)))
+    maps = distil([fit.field.moved(draw).step for draw in draws.T], fit.states, fit.trials.inputs, rng)
     states, inputs = fit.states[:-1], fit.trials.inputs[1:]
     lost = maps[0].step(states, inputs) - fit.field.step(states, inputs)
-    return [_estimate(fit, dynamics, lost.T @ lost / len(lost)) for dynamics in maps]
-
-
-def variants(fit: FlowFit, count: int, rng: np.random.Generator) -> list[FitResult]:
-    """`count` copies of a `fit`, each with its penalty."""
-    scales = np.linspace(0, DRAW_SCALE, count)
-    trusted, penalties = np.resize(TRUSTED_PENALTIES, (count, 2)).T
-    found = copies(fit, scales, trusted, rng)
-    return [replace(one, penalty=penalty) for one, penalty in zip(found, penalties + DRAW_PENALTY * scales)]
+    return [
+        replace(_estimate(fit, dynamics, lost.T @ lost / len(lost)), penalty=DRAW_PENALTY * scale)
+        for dynamics, scale in zip(maps, scales)
+    ]
 
 
 def first_flow(data: TrainingData, states: np.ndarray) -> FlowFit:
@@ -472,9 +417,7 @@ def smooth_signals(data: TrainingData) -> Signals:
 # %% ../../nbs/internals/33_small.ipynb #6d7f05bb
 @dataclass(frozen=True)
 class Polynomial(ShallowTrainer):
-    """A polynomial flow in `n_latent` dimensions, distilled into hidden units. If it is `sure` to fit, one opening will do."""
-
-    sure: bool = False
+    """A polynomial flow in `n_latent` dimensions, distilled into hidden units."""
 
     kind = "small"
 
@@ -492,19 +435,10 @@ class Polynomial(ShallowTrainer):
             raise FloatingPointError("No polynomial could be fitted.")
         return max(fits, key=lambda one: one.evidence)
 
-    def _openings(self, data: TrainingData, rng: np.random.Generator) -> list[np.ndarray]:
-        signals = smooth_signals(data)
-        if self.sure:
-            return [signals.states(self.n_latent)]
-        cleaned = gauss_newton_fit(
-            data.decoders, data.trials, signals.states(self.n_latent, 1.0), FIRST_UNITS, True, rng
-        ).states
-        return [signals.states(self.n_latent), cleaned, *_present(data, self.n_latent)]
-
     def fit(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> FitResult:
         data = data._take(data.trials.spread(FIRST_STEPS))
-        fit = self._best_flow(data, self._openings(data, rng), LEVEL)
-        return copies(fit, np.zeros(1), np.array([QUICK_TRUSTED]), rng)[0]
+        fit = self._best_flow(data, [smooth_signals(data).states(self.n_latent)], LEVEL)
+        return copies(fit, 1, rng)[0]
 
     def final_tasks(self, data: TrainingData, init: FitResult, rng: np.random.Generator) -> list[Task]:
         data = data._take(data.trials.spread(FINAL_STEPS))
@@ -513,8 +447,8 @@ class Polynomial(ShallowTrainer):
 
         def final() -> list[FitResult]:
             known = principal_components(smoothed_states(init.model, data.trials), self.n_latent)[0]
-            fit = self._best_flow(data, [known, *self._openings(data, rng)])
-            return variants(fit, N_COPIES, rng)
+            fit = self._best_flow(data, [known, smooth_signals(data).states(self.n_latent)])
+            return copies(fit, N_COPIES, rng)
 
         return [final]
 
