@@ -202,6 +202,21 @@ def test_walks_start_at_zero_under_inputs_and_behind_other_channels(driven):
     assert np.corrcoef((signs * found).ravel(), true.ravel())[0, 1] > 0.93
 
 
+@pytest.mark.parametrize("n_traits", [0, 1])
+def test_matching_gives_walks_no_coordinate_or_bend_of_its_own(n_traits):
+    rng = np.random.default_rng(1)
+    shown = [
+        rng.normal(size=(200, 1)).cumsum(0) * rng.lognormal(size=width) + rng.normal(5, 0.3, (200, width))
+        for width in (2, 3, 4, 2, 3, 4)
+    ]
+    data, traits = surrogate([training_data({"x": "gaussian"}, {"x": x}) for x in shown], n_traits, rng)
+    (signal,) = data.trials.values.values()
+    assert signal.shape == (1200, 1) and traits.shape == (6, n_traits)
+    for x, own in zip(shown, np.split(signal, 6)):
+        design = np.c_[x, np.ones(200)]
+        assert np.std(own - design @ np.linalg.lstsq(design, own, rcond=None)[0]) < 0.05 * own.std()
+
+
 @pytest.mark.parametrize("family", ["gaussian", "poisson"])
 def test_growth_goes_on_in_every_group(family):
     rng = np.random.default_rng(0)

@@ -143,14 +143,14 @@ def signal_columns(group: TrainingData, linked: bool = False) -> np.ndarray:
     return np.hstack(numeric if sum(block.size for block in numeric) else list(blocks.values()))
 
 
-def n_coordinates(groups: Sequence[TrainingData]) -> int:
+def n_coordinates(groups: Sequence[TrainingData], fewest: int = PLANE) -> int:
     counts = []
     for group in groups:
         components = principal_components(np.nan_to_num(signal_columns(group)), MOST_COORDINATES)[0]
         later = np.flatnonzero(~group.trials.first)
         persistence = np.mean(components[later] * components[later - 1], axis=0)
         n_persistent = (np.abs(persistence) > SIGNIFICANT / np.sqrt(len(later))).sum()
-        counts.append(max(n_persistent, min(PLANE, components.shape[1])))
+        counts.append(max(n_persistent, min(fewest, components.shape[1])))
     return int(np.quantile(counts, SIZE_QUANTILE, method="higher"))
 
 
@@ -503,6 +503,7 @@ def _common_coordinates(
     known: list[np.ndarray],
     size: int,
     n_traits: int,
+    drifts: bool,
     rng: np.random.Generator,
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """For each group, common coordinates (T, D), and the traits (G, `n_traits`). The channels show `size`."""
@@ -530,8 +531,8 @@ def _common_coordinates(
 
     lag = matching_lag(groups)
     no_traits = np.zeros((len(groups), 0))
-    cleanable = 1 < size <= MOST_BENT
-    sizes = [PLANE, SPACE] if size == PLANE else [size]
+    cleanable = 1 < size <= MOST_BENT and not drifts
+    sizes = [PLANE, SPACE] if cleanable and size == PLANE else [size]
     if cleanable and size > PLANE and any(map(_linked, groups)):
         sizes = list(range(PLANE, size + 1))
     first = max(map(matched, sizes), key=lambda one: one.evidence)
@@ -558,7 +559,12 @@ def surrogate(
     needs_matching = not (signals or only_labels(groups))
     if needs_matching or n_traits:
         known = [one[:, :0] if only_labels(groups) else one for one in known_columns(groups)]
-        common, traits = _common_coordinates(groups, known, size, n_traits, rng)
+        drifts = (
+            needs_matching
+            and drifting([principal_components(np.nan_to_num(one), 1)[0] for one in columns]).any()
+        )
+        size = n_coordinates(groups, fewest=1) if drifts else size
+        common, traits = _common_coordinates(groups, known, size, n_traits, bool(drifts), rng)
         signals = (
             with_drifts_apart(groups, list(map(with_noise, common, columns))) if needs_matching else signals
         )
