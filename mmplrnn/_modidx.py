@@ -1568,6 +1568,7 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                      'mmplrnn/_training/nested.py'),
                                           'mmplrnn._training.nested.smallest': ('nested.html#smallest', 'mmplrnn/_training/nested.py'),
                                           'mmplrnn._training.nested.stabilised': ('nested.html#stabilised', 'mmplrnn/_training/nested.py'),
+                                          'mmplrnn._training.nested.tapered': ('nested.html#tapered', 'mmplrnn/_training/nested.py'),
                                           'mmplrnn._training.nested.with_hidden_units': ( 'nested.html#with_hidden_units',
                                                                                           'mmplrnn/_training/nested.py'),
                                           'mmplrnn._training.nested.with_levels': ( 'nested.html#with_levels',

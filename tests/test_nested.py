@@ -167,6 +167,63 @@ def test_a_trend_and_a_season_of_counts_go_on():
     assert np.allclose(forecast(linear(x, "poisson"), x, 36), rate[300:], rtol=0.2)
 
 
+@pytest.mark.parametrize("n_channels", [1, 4])
+def test_a_straight_trend_in_slow_noise_goes_on(n_channels):
+    rng, line = np.random.default_rng(0), np.arange(900) / 180
+    slow = lfilter([0.13], [1, -0.9], rng.normal(size=700))
+    x = rng.normal((line[:700] + slow)[:, None], 0.05, (700, n_channels))
+    assert np.allclose(forecast(linear(x), x, 200)[-n_channels:], line[-1], atol=0.2)
+
+
+def test_a_line_solves_the_autoregression_of_data_that_keep_to_it():
+    rng, slopes = np.random.default_rng(0), np.array([0.01, -0.02])
+    line = np.outer(np.arange(-150, 1000), slopes)
+    trials = Trials({}, np.zeros((300, 0)), (300,))
+    fit = autoregression.autoregression(rng.normal(line[:300], 0.1), trials, np.zeros((300, 0)))
+    step = np.tensordot(line[-2::-1][: len(fit.weights)], fit.weights) + fit.coefficients[:, 0, -1] - line[-2]
+    assert np.allclose(step, slopes, rtol=0.05)
+
+
+def test_few_walks_and_no_curve_or_noise_pass_for_a_straight_trend():
+    def passes(x):
+        pasts = autoregression.Pasts(x[:, None], Trials({}, np.zeros((400, 0)), (400,)), np.zeros((400, 0)))
+        return autoregression.straight_trend(pasts) is not None
+
+    noise, time = np.random.default_rng(0).normal(size=(300, 400)), np.linspace(0, 1, 400)
+    assert np.mean([passes(x) for x in noise.cumsum(1)]) < 0.08 and not any(map(passes, noise))
+    assert passes(time + 0.01 * noise[0]) and not passes(np.exp(-time) + 0.01 * noise[0])
+
+
+def test_a_smooth_rise_is_not_pulled_back():
+    x = (1 + np.random.default_rng(1).normal(0, 0.02, 380).cumsum()).cumsum()
+    assert forecast(linear(x[:350]), x[:350], 30)[-1] - x[349] == pytest.approx(x[-1] - x[349], rel=0.2)
+
+
+@pytest.mark.parametrize("family", [decoders.Poisson, decoders.NegativeBinomial])
+def test_a_tapered_rate_has_its_density_slope_and_information(family):
+    decoder, counts, eta = family(), np.arange(200.0)[:, None], np.full((200, 1), 2.5)
+    decoder.taper, decoder.shape = 0.5, np.log([[3.0]])
+    rate = np.exp(2.5) / np.sqrt(1 + np.exp(2.5))
+    law = stats.poisson(rate) if family is decoders.Poisson else stats.nbinom(3, 3 / (3 + rate))
+    assert np.allclose(decoder.log_prob(counts, eta), law.logpmf(counts))
+    slope, curvature = decoder.derivatives(counts, eta)
+    low, high = (decoder.log_prob(counts, eta + shift) for shift in (-1e-5, 1e-5))
+    assert np.allclose(slope, (high - low) / 2e-5, atol=1e-5)
+    assert np.vdot(law.pmf(counts), curvature) == pytest.approx(np.vdot(law.pmf(counts), slope**2))
+    draws = decoder.sample(eta.repeat(200, 0), np.random.default_rng(0))
+    assert np.allclose(
+        [decoder.mean(eta)[0, 0], draws.mean(), draws.var()], [rate, rate, law.var()], rtol=0.04
+    )
+
+
+def test_counts_in_bursts_are_tapered_unless_they_have_an_exposure():
+    rng = np.random.default_rng(0)
+    x = rng.poisson(0.03 + 15 * np.maximum(lfilter([0.44], [1, -0.9], rng.normal(size=500)) - 0.8, 0))
+    assert linear(x, "poisson").decoders_["x"].taper > 0
+    model = MMPLRNN({"x": decoders.Poisson("width")}, n_hidden=0, verbose=False)
+    assert model.fit({"x": x, "width": np.ones(500)}).decoders_["x"].taper == 0
+
+
 def test_a_short_seasonal_series_is_forecast_a_year_ahead():
     rng = np.random.default_rng(0)
     season = np.tile(rng.normal(size=12), 13)

@@ -76,6 +76,12 @@ def test_format_version_10_still_opens():
     assert len(model.restarts_) == 5 and model.decoders_["x"].knees > 0 and model.seasons == 12
 
 
+def test_format_version_11_still_opens():
+    model, expected = load(FIXTURES / "v11-bursts.npz"), np.load(FIXTURES / "v11-bursts-expected.npz")
+    assert np.allclose(model.predict({"x": expected["x"]})["x"], expected["rates"], rtol=0.01)
+    assert model.decoders_["x"].taper == 0.75
+
+
 def test_a_retired_setting_of_a_trainer_is_dropped():
     trainer = Polynomial(3)
     node = _pack(trainer, {})

@@ -4,11 +4,11 @@
 
 # %% auto #0
 __all__ = ['N_ROUGH_LAGS', 'LOG_GAIN', 'MOST_CHANNELS', 'LONGEST_LAG', 'PASTS_PER_TRIAL', 'N_OWN_WEIGHTS', 'N_OTHER_WEIGHTS',
-           'ECHO', 'MEMORIES', 'TEMPERATURE', 'JITTER', 'FIRST_SIZE', 'N_ITERATIONS', 'TAIL_DOF', 'UNIT_ROOT_ODDS',
-           'ENOUGH_ROWS', 'FARTHEST', 'MOST_FORECASTS', 'MOST_LEADS', 'N_RECENT', 'EMPHASIS', 'SLOWEST_MEMORY',
-           'with_logarithms', 'working_columns', 'lag_bins', 'main_period', 'Pasts', 'lag_priors', 'Regression',
-           'mackay_step', 'Autoregression', 'autoregression', 'with_own_runs', 'forecasts', 'Summary', 'summary',
-           'weighted_fit', 'Memory', 'memory']
+           'ECHO', 'MEMORIES', 'TEMPERATURE', 'JITTER', 'FIRST_SIZE', 'N_STRETCHES', 'STRAIGHT', 'STEEP', 'CERTAIN',
+           'N_ITERATIONS', 'TAIL_DOF', 'UNIT_ROOT_ODDS', 'ENOUGH_ROWS', 'FARTHEST', 'MOST_FORECASTS', 'MOST_LEADS',
+           'N_RECENT', 'EMPHASIS', 'SLOWEST_MEMORY', 'with_logarithms', 'working_columns', 'lag_bins', 'main_period',
+           'Pasts', 'lag_priors', 'Regression', 'mackay_step', 'straight_trend', 'on_line', 'Autoregression',
+           'autoregression', 'with_own_runs', 'forecasts', 'Summary', 'summary', 'weighted_fit', 'Memory', 'memory']
 
 # %% ../../nbs/internals/28_autoregression.ipynb #f1e8d0d6
 from collections.abc import Sequence
@@ -257,6 +257,50 @@ def mackay_step(
     change = np.tensordot(priors, found) / np.maximum(np.tensordot(priors, expected), 1e-300)
     return sizes * change, np.array(left)
 
+# %% ../../nbs/internals/28_autoregression.ipynb #3b57feef
+N_STRETCHES = 20
+STRAIGHT = 1  # a Durbin–Watson statistic, half that of independent parts
+STEEP = 8  # standard errors of the slope; one random walk in twenty passes both, and next to no steady noise
+CERTAIN = 1000  # times the weight of all the data
+
+
+def straight_trend(pasts: Pasts) -> Pasts | None:
+    """Two rows on the line that the channels keep to, if there is one."""
+    trials, width, series = pasts.trials, pasts.columns.shape[1], pasts.series[pasts.places]
+    if max(trials.lengths) < N_STRETCHES:
+        return None
+    time = (trials.position - trials.remaining) / 2
+    design = np.c_[time, np.ones(len(time)), pasts.waves]
+    slope, level, *_ = weights = np.linalg.lstsq(design, series, rcond=None)[0]
+    parts = N_STRETCHES * trials.position // (trials.position + trials.remaining + 1)
+    rise, rest = (
+        np.array([one[parts == k, :width].mean(0) for k in range(N_STRETCHES)])
+        for one in (np.outer(time, slope), series - design @ weights)
+    )
+    scatter = np.sum(rest**2)
+    straight = np.sum(np.diff(rest, axis=0) ** 2) > STRAIGHT * scatter
+    if not straight or (N_STRETCHES - 2) * np.sum(rise**2) <= STEEP**2 * scatter:
+        return None
+    length = PASTS_PER_TRIAL * pasts.n_lags
+    line = level + np.outer(np.arange(length) - length / 2, slope)
+    own = Trials({}, line[:, width:], (length,))
+    result = Pasts(line[:, :width], own, np.zeros((length, pasts.waves.shape[1])), pasts.period)
+    result.rows = np.array([pasts.n_lags, length - 1])
+    return result
+
+
+def on_line(sums: Regression, line: Pasts | None, channel: int) -> Regression:
+    """The `sums` of a `channel`, and those of any `line`."""
+    if line is None:
+        return sums
+    design, changes = line.design(channel), np.diff(line.columns[:, channel])[line.rows - 1]
+    weight = CERTAIN * sums.n_rows
+    return sums._replace(
+        gram=sums.gram + weight * design.T @ design,
+        moment=sums.moment + weight * changes @ design,
+        square=sums.square + weight * changes @ changes,
+    )
+
 # %% ../../nbs/internals/28_autoregression.ipynb #1978f6c1
 N_ITERATIONS = 7  # of MacKay's rule, before and after the rows are weighted
 TAIL_DOF = 4  # of the Student's t that weights the rows
@@ -287,6 +331,7 @@ def autoregression(
     pasts = Pasts(columns, trials, waves)
     rows, channels = pasts.rows, range(columns.shape[1])
     priors, keeps_root = _priors(pasts)
+    line = straight_trend(pasts)
     changes = columns[rows] - columns[rows - 1]
     families = [priors, priors[keeps_root]]
     states = [(np.full(len(one), FIRST_SIZE), changes.var(0) / 3 + JITTER) for one in families]
@@ -300,7 +345,9 @@ def autoregression(
 
     counted = 1.0 * (trials.position[rows] >= min(20, pasts.n_lags // PASTS_PER_TRIAL))
     for last in (False, True):
-        regressions = [Regression.of(pasts.design(k), changes[:, k], counted) for k in channels]
+        regressions = [
+            on_line(Regression.of(pasts.design(k), changes[:, k], counted), line, k) for k in channels
+        ]
         for _ in range(N_ITERATIONS):
             states = [mackay_step(regressions, own, *state) for own, state in zip(families, states)]
         held, coefficients = [fold[rows] for fold in folds if last], []

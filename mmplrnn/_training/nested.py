@@ -5,13 +5,16 @@
 # %% auto #0
 __all__ = ['LARGEST_RADIUS', 'N_RUNS', 'WHOLE_PAST', 'SIZES', 'NO_PAST', 'DAMPINGS', 'WIDEST_RUN', 'NEGLIGIBLE', 'N_HIDDEN',
            'LEAST_GAIN', 'NOISE_SCALES', 'PADDING', 'ROUNDING', 'N_FREQUENCIES', 'OBSERVED_SHARE', 'N_PARTS',
-           'WANDERING', 'LEVEL_ERRORS', 'LONGEST_ROLLOUT', 'ROLLOUTS_PER_RECORDING', 'N_STATES', 'N_UPDATES',
+           'WANDERING', 'LEVEL_ERRORS', 'TAPERS', 'LONGEST_ROLLOUT', 'ROLLOUTS_PER_RECORDING', 'N_STATES', 'N_UPDATES',
            'stabilised', 'LinearPart', 'smallest', 'with_hidden_units', 'plain_scores', 'clearly_better', 'as_plrnn',
-           'Separation', 'season_noise', 'level_pushes', 'with_levels', 'completed', 'Nested', 'is_plain', 'Linear']
+           'Separation', 'season_noise', 'level_pushes', 'with_levels', 'tapered', 'completed', 'Nested', 'is_plain',
+           'Linear']
 
 # %% ../../nbs/28_nested.ipynb #4b49b3cd
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from scipy.linalg import block_diag, solve_discrete_are
@@ -49,7 +52,8 @@ from .rollouts import SATURATION, Course, Folds, Networks, train
 from .scores import N_FOLDS, drifts, held_out
 from .seasons import find_seasons, season_states
 from .trainer import FitResult, Fold
-from ..decoders import Gaussian
+from ..decoders import Gaussian, NegativeBinomial, Poisson
+from ..decoders._decoder import Decoder
 from ..dynamics._shallow import ShallowPLRNN, model_average
 
 # %% ../../nbs/28_nested.ipynb #57b5c359
@@ -79,6 +83,7 @@ N_RUNS = 9
 def _run_spread(course: Course, networks: Networks, noise_share: float) -> float:
     """The typical standard deviation of runs with that share of their noise, over that of the longest trial."""
     steps = max(course.trials.split(np.arange(len(course.trials))), key=len)[:MOST_STEPS]
+    steps = steps[course.settled[steps]]  # the jump from a made-up past would look like a steep slope
     dynamics, inputs, width = _average(course, networks), course.trials.inputs[steps], course.columns.shape[1]
     dynamics = dynamics.replace(Sigma=noise_share * dynamics.Sigma)
     start, rng = np.r_[course.states[steps[0]], course.columns[steps[0]]], np.random.default_rng(0)
@@ -346,6 +351,24 @@ def with_levels(fit: FitResult, pushes: np.ndarray) -> FitResult:
     prior = Prior(np.pad(model.prior.mean, below[0]), block_diag(model.prior.precision, same))
     return replace(fit, model=replace(model.mapped(longer), prior=prior), states=np.pad(fit.states, beside))
 
+# %% ../../nbs/28_nested.ipynb #da40261c
+TAPERS = (0, 1 / 2, 3 / 4)  # large rates keep all, a half or a quarter of the slope
+
+
+def tapered(name: str, data: TrainingData, signal: np.ndarray, cov: np.ndarray) -> Decoder:
+    """The decoder of this `name`, fitted to a `signal` (T, N) with this `cov` (N, N), and with its best taper."""
+    decoder, trials = data.decoders[name], data.trials
+    if type(decoder) not in (Poisson, NegativeBinomial) or name in trials.exposures:
+        return regress_decoders({name: decoder}, trials, signal, cov)[name]
+    options = []
+    for taper in TAPERS:
+        start = copy.copy(cast(Poisson, decoder))
+        start.taper, start.offset = taper, np.maximum(decoder.offset, decoder.offset / (1 - taper))
+        options.append(regress_decoders({name: start}, trials, signal, cov)[name])
+    steps = affordable(trials, len(cov))
+    y, spread = trials.values[name][steps], np.broadcast_to(cov, (len(steps), *cov.shape))
+    return max(options, key=lambda one: one.expected_log_likelihood(y, signal[steps], spread).sum())
+
 # %% ../../nbs/28_nested.ipynb #7d87b3e9
 def completed(data: TrainingData, course: Course, networks: Networks, pushes: np.ndarray) -> FitResult:
     """The average of the `networks` as a whole model with the levels' `pushes`, and with each as one of its draws."""
@@ -353,7 +376,7 @@ def completed(data: TrainingData, course: Course, networks: Networks, pushes: np
     separation = Separation(course, average)
     noise = separation.process_noise(OBSERVED_SHARE) + np.diag(np.pad(season_noise(course), (0, width)))
     signal, cov = separation.signal(OBSERVED_SHARE)
-    decoders = regress_decoders(data.decoders, data.trials, signal, cov)
+    decoders = {name: tapered(name, data, signal, cov) for name in data.decoders}
     for decoder in decoders.values():
         decoder.weights = np.pad(decoder.weights, ((0, 0), (len(course.decay), 0)))
 

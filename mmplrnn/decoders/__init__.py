@@ -678,6 +678,9 @@ def _log_gamma(counts: np.ndarray, shift: np.ndarray) -> np.ndarray:
 class Poisson(Decoder):
     """Counts with a log-linear rate: the family "poisson".
 
+    For counts that come in bursts, the automatic fit may set `taper`, which is otherwise zero. The log rate is
+    η - `taper` log(1 + exp(η)), so that large rates grow less steeply than small ones.
+
     Parameters
     ----------
     exposure : str, optional
@@ -696,6 +699,7 @@ class Poisson(Decoder):
     """
 
     support = "whole numbers from zero up"
+    taper = 0.0
 
     def __init__(self, exposure: str | None = None) -> None:
         if not isinstance(exposure, str | None):
@@ -722,18 +726,31 @@ class Poisson(Decoder):
     def _linked(self, y: np.ndarray) -> np.ndarray:
         return np.log(y + 1 / 2)  # the shift that leaves the least bias
 
+    def _log_rate(self, eta: np.ndarray) -> np.ndarray:
+        return eta - self.taper * softplus(eta) if self.taper else eta
+
+    def _chained(
+        self, eta: np.ndarray, slope: np.ndarray, curvature: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The `slope` and `curvature` in the log rate, as those in `eta`."""
+        if not self.taper:
+            return slope, curvature
+        gain = 1 - self.taper * logistic(eta)
+        return gain * slope, gain**2 * curvature
+
     def log_prob(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
-        return y * np.minimum(eta, LARGEST_LOG_RATE) - _rate(eta) - _log_gamma(y, np.ones(1))
+        log_rate = np.minimum(self._log_rate(eta), LARGEST_LOG_RATE)
+        return y * log_rate - np.exp(log_rate) - _log_gamma(y, np.ones(1))
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rate = _rate(eta)
-        return y - rate, rate
+        rate = self.mean(eta)
+        return self._chained(eta, y - rate, rate)
 
     def mean(self, eta: np.ndarray) -> np.ndarray:
-        return _rate(eta)
+        return _rate(self._log_rate(eta))
 
     def sample(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return rng.poisson(_rate(eta)) * 1.0
+        return rng.poisson(_rate(self._log_rate(eta))) * 1.0
 
 # %% ../../nbs/11_decoders.ipynb #f92ac60d
 class NegativeBinomial(Poisson):
@@ -762,18 +779,18 @@ class NegativeBinomial(Poisson):
 
     def log_prob(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
         r = np.exp(self.shape[0])
-        odds = eta - self.shape[0]
+        odds = self._log_rate(eta) - self.shape[0]
         ways = _log_gamma(y, r) - gammaln(r) - _log_gamma(y, np.ones(1))
         return ways + y * odds - (y + r) * softplus(odds)
 
     def derivatives(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         total = y + np.exp(self.shape[0])
-        p = logistic(eta - self.shape[0])
-        return y - total * p, total * p * (1 - p)
+        p = logistic(self._log_rate(eta) - self.shape[0])
+        return self._chained(eta, y - total * p, total * p * (1 - p))
 
     def sample(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         r = np.exp(self.shape[0])
-        return super().sample(np.log(rng.gamma(r, _rate(eta) / r) + 1e-300), rng)
+        return rng.poisson(np.minimum(rng.gamma(r, self.mean(eta) / r), np.exp(LARGEST_LOG_RATE))) * 1.0
 
 # %% ../../nbs/11_decoders.ipynb #3c4c6382
 FIRST_ZERO_LOGIT = -1.0  # about a quarter of the steps start as extra zeros
