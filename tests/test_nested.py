@@ -194,6 +194,13 @@ def test_few_walks_and_no_curve_or_noise_pass_for_a_straight_trend():
     assert passes(time + 0.01 * noise[0]) and not passes(np.exp(-time) + 0.01 * noise[0])
 
 
+def test_a_run_starts_with_the_speed_that_the_recording_had():
+    steps = np.arange(500)
+    clean = np.exp(-steps / 500) * np.sin(steps / 3)
+    model = linear(np.random.default_rng(0).normal(clean, 0.02))
+    assert rmse(np.ravel(model.simulate(60, noise=False)["x"]), clean[:60]) < 0.3 * clean[:60].std()
+
+
 def test_a_smooth_rise_is_not_pulled_back():
     x = (1 + np.random.default_rng(1).normal(0, 0.02, 380).cumsum()).cumsum()
     assert forecast(linear(x[:350]), x[:350], 30)[-1] - x[349] == pytest.approx(x[-1] - x[349], rel=0.2)

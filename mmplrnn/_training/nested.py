@@ -33,7 +33,7 @@ from mmplrnn._training.autoregression import (
     with_own_runs,
     working_columns,
 )
-from .embedding import TrainingData, embed
+from .embedding import TrainingData, delayed, embed
 from .linear import MOST_GAPS
 from mmplrnn._training.refinement import (
     FIRST_BLUR,
@@ -381,7 +381,8 @@ def completed(data: TrainingData, course: Course, networks: Networks, pushes: np
         decoder.weights = np.pad(decoder.weights, ((0, 0), (len(course.decay), 0)))
 
     states, first = np.c_[course.states, signal], data.trials.first
-    present = np.c_[signal, course.states[:, ~course.gain.any(0)], np.ones(len(signal))]
+    soon = delayed(signal, data.trials, np.array([0, data.time_scale]))  # a value, and where it is heading
+    present = np.c_[soon, course.states[:, ~course.gain.any(0)], np.ones(len(signal))]
     likely = np.linalg.lstsq(present, states[:, separation.own], rcond=None)[0]
     states[np.ix_(first, separation.own)] = (
         present[first] @ likely
