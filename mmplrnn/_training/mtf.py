@@ -7,9 +7,9 @@ __all__ = ['DEPTHS', 'REACH_SCALES', 'WARM_UP_SHARE', 'REGRESSION_STEPS', 'LEAST
            'FORCING', 'ENCODER_RATE', 'OUTER_RATE', 'FARTHEST', 'USUAL_REACH', 'WITHOUT_MODALITY', 'WITH_GAP',
            'LOST_CHANNELS', 'LONGEST_GAP', 'AWAKE', 'ENOUGH_STEPS', 'SIZES', 'CLEAR_GAIN', 'PLANE', 'ROOMY', 'PATIENCE',
            'SELECTION_STEPS', 'N_REFINEMENTS', 'MILESTONES', 'NOISE_STEPS', 'NOISE_FACTOR', 'MOST_NOISE_STAGES',
-           'N_FIELDS', 'FIELD_UPDATES', 'NARROW', 'NARROW_RATES', 'NOISE_MARGIN', 'MOST_STEPS', 'JOINT_UPDATES',
-           'SLEEP_UPDATES', 'N_ROUNDS', 'ForcedErrors', 'Autoencoder', 'forced_elbo', 'JointTraining', 'dream',
-           'cut_short', 'hide', 'Sleep', 'mtf']
+           'N_FIELDS', 'FIELD_UPDATES', 'NARROW', 'NARROW_RATES', 'NOISE_MARGIN', 'N_NOISE_ROUNDS', 'MOST_STEPS',
+           'JOINT_UPDATES', 'SLEEP_UPDATES', 'N_ROUNDS', 'ForcedErrors', 'Autoencoder', 'forced_elbo', 'JointTraining',
+           'dream', 'cut_short', 'hide', 'Sleep', 'mtf']
 
 # %% ../../nbs/internals/35_mtf.ipynb #364ce43c
 import dataclasses
@@ -486,6 +486,9 @@ def _padded(field: Field, n_hidden: int) -> Field:
     return Field(np.pad(field.outer, ((0, 0), (n_extra, 0))), np.r_[extra, field.inner], width=0)
 
 
+N_NOISE_ROUNDS = 5  # of EM; with the noise of the joint fit, a student cleans data a sixth less well
+
+
 def _student(
     joint: FitResult,
     signal: TeacherSignal,
@@ -504,7 +507,13 @@ def _student(
     field = train(field, *signal.windows(), schedule, rng, self_feeding)
     dynamics = as_shallow(_padded(field, settings.n_hidden or 0)).replace(Sigma=joint.model.dynamics.Sigma)
     fit = assemble(dynamics, joint.model.decoders, joint.trials, joint.states)
-    return fit if settings._papers_form else clipped(fit, settings.n_hidden)
+    fit = fit if settings._papers_form else clipped(fit, settings.n_hidden)
+    if not dynamics.n_hidden:
+        return fit
+    refined = refine(fit, N_NOISE_ROUNDS, ("weights", "offset")).model
+    return replace(fit, model=replace(refined, prior=fit.model.prior))._with_dynamics(
+        fit.model.dynamics.replace(Sigma=refined.dynamics.Sigma)
+    )
 
 
 def _best_student(
