@@ -6,10 +6,9 @@
 __all__ = ['DEPTHS', 'REACH_SCALES', 'WARM_UP_SHARE', 'REGRESSION_STEPS', 'LEAST_ERROR', 'PREDICTION_WEIGHT', 'WHITENING',
            'FORCING', 'ENCODER_RATE', 'OUTER_RATE', 'FARTHEST', 'USUAL_REACH', 'WITHOUT_MODALITY', 'WITH_GAP',
            'LOST_CHANNELS', 'LONGEST_GAP', 'AWAKE', 'ENOUGH_STEPS', 'SIZES', 'CLEAR_GAIN', 'PLANE', 'ROOMY', 'PATIENCE',
-           'SELECTION_STEPS', 'N_REFINEMENTS', 'MILESTONES', 'NOISE_STEPS', 'NOISE_FACTOR', 'MOST_NOISE_STAGES',
-           'N_FIELDS', 'FIELD_UPDATES', 'NARROW', 'NARROW_RATES', 'NOISE_MARGIN', 'N_NOISE_ROUNDS', 'MOST_STEPS',
-           'JOINT_UPDATES', 'SLEEP_UPDATES', 'N_ROUNDS', 'ForcedErrors', 'Autoencoder', 'forced_elbo', 'JointTraining',
-           'dream', 'cut_short', 'hide', 'Sleep', 'mtf']
+           'SELECTION_STEPS', 'N_REFINEMENTS', 'MILESTONES', 'N_FIELDS', 'FIELD_UPDATES', 'NARROW', 'NARROW_RATES',
+           'NOISE_MARGIN', 'N_NOISE_ROUNDS', 'MOST_STEPS', 'JOINT_UPDATES', 'SLEEP_UPDATES', 'N_ROUNDS', 'ForcedErrors',
+           'Autoencoder', 'forced_elbo', 'JointTraining', 'dream', 'cut_short', 'hide', 'Sleep', 'mtf']
 
 # %% ../../nbs/internals/35_mtf.ipynb #364ce43c
 import dataclasses
@@ -34,18 +33,18 @@ from mmplrnn._inference.encoder import (
     read_segments,
 )
 from .._inference.prediction import decode
-from .._inference.smoother import StateSpaceModel, smoothed_step
+from .._inference.smoother import StateSpaceModel
 from .auto import COST_ERROR, best_final, with_states
 from .em import WARM_SHARE, EMState, PaperMStep, em, n_units
 from .embedding import TrainingData
 from .field import Field, as_field, as_shallow, lift_model
 from .finalists import clipped, finished
 from .gauss_newton import HiddenUnits, typical_speed
-from .mstep import elbo
 from mmplrnn._training.refinement import (
     affordable,
     all_fits,
     assemble,
+    likeliest_noise,
     refine,
     regress_decoders,
     smoothed_states,
@@ -80,7 +79,6 @@ from mmplrnn._training.wide import (
 )
 from ..decoders._decoder import Decoder
 from ..dynamics._interface import colour
-from ..dynamics._shallow import ShallowPLRNN
 
 if TYPE_CHECKING:
     from mmplrnn.settings import VI
@@ -385,7 +383,7 @@ class _ShortRun(Trainer):
         parts = Autoencoder(data, self.n_latent, _n_hidden(settings), settings, rng)
         JointTraining(parts, data.trials, settings.n_iter, settings).train(settings.n_iter, rng)
         fit = clipped(_estimate(parts, data.trials))
-        return replace(fit, model=_likeliest_noise(fit))
+        return replace(fit, model=likeliest_noise(fit))
 
 
 def _held_out_error(data: TrainingData, fit: FitResult, held: np.ndarray | None) -> Test:
@@ -437,28 +435,6 @@ def _choose_dimension(data: TrainingData, settings: "VI", rng: np.random.Generat
 
 def _n_hidden(settings: "VI") -> int:
     return FEW_HIDDEN if settings.n_hidden is None else settings.n_hidden
-
-# %% ../../nbs/internals/35_mtf.ipynb #2202bb21
-NOISE_STEPS = 2000  # enough to tell a factor of two
-NOISE_FACTOR = 0.4  # from one stage to the next; one iteration of EM can follow it
-MOST_NOISE_STAGES = 10
-
-
-def _likeliest_noise(fit: FitResult) -> StateSpaceModel[ShallowPLRNN]:
-    """The `fit`'s model, with the noise of its dynamics and decoders set anew."""
-    steps = fit.trials.spread(NOISE_STEPS)
-    fit = FitResult(fit.model, fit.states[steps], trials := fit.trials.take(steps))
-    best, highest = fit.model, -np.inf
-    for _ in range(MOST_NOISE_STAGES):
-        fit = refine(fit, 2, ("weights", "offset"))
-        model, dynamics = fit.model, fit.model.dynamics
-        sharp = np.zeros((len(trials), *dynamics.Sigma.shape))
-        bound = elbo(model, smoothed_step(model, trials, fit.states, sharp), trials)
-        if not bound > highest:
-            break
-        best, highest = model, bound
-        fit = fit._with_dynamics(dynamics.replace(Sigma=NOISE_FACTOR * dynamics.Sigma))
-    return best
 
 # %% ../../nbs/internals/35_mtf.ipynb #7bc9d587
 N_FIELDS = 4
@@ -520,7 +496,7 @@ def _best_student(
     data: TrainingData, parts: Autoencoder, settings: "VI", n_updates: int, rng: np.random.Generator
 ) -> FitResult:
     joint = _estimate(parts, data.trials)
-    joint = replace(joint, model=_likeliest_noise(joint))
+    joint = replace(joint, model=likeliest_noise(joint))
     signal = TeacherSignal(data.trials, joint.states, np.ones(joint.states.shape[1]))
     fields = _first_fields(signal, parts.field, settings, rng)
     tasks = [partial(_student, joint, signal, one, settings, n_updates, rng.spawn(1)[0]) for one in fields]

@@ -4,8 +4,9 @@
 
 # %% auto #0
 __all__ = ['MOST_ENTRIES', 'MOST_STEPS', 'DECODER_RIDGE', 'LEAST_NOISE', 'N_NEWTON_STEPS', 'N_LINEAR_STEPS', 'SLOWEST_DECAY',
-           'FIRST_BLUR', 'N_CORRECTIONS', 'Task', 'affordable', 'regress_decoders', 'with_residual_noise', 'assemble',
-           'fit_decoders', 'linear_map', 'regress_map', 'update_shallow', 'refine', 'smoothed_states', 'all_fits',
+           'FIRST_BLUR', 'N_CORRECTIONS', 'NOISE_STEPS', 'NOISE_FACTOR', 'MOST_NOISE_STAGES', 'Task', 'affordable',
+           'regress_decoders', 'with_residual_noise', 'assemble', 'fit_decoders', 'linear_map', 'regress_map',
+           'update_shallow', 'refine', 'smoothed_states', 'likeliest_noise', 'with_inexact_signals', 'all_fits',
            'ShallowTrainer']
 
 # %% ../../nbs/internals/31_refinement.ipynb #ba7d6c10
@@ -24,11 +25,13 @@ from mmplrnn._inference.smoother import (
     StateSpaceModel,
     blocks,
     diffuse_prior,
+    smoothed_step,
 )
 from .em import EMState, em
 from .embedding import TrainingData
-from .mstep import covariance_sums, residual_scatter, update_decoders
+from .mstep import covariance_sums, elbo, residual_scatter, update_decoders
 from .trainer import FitResult, Trainer, attempt_all
+from ..decoders import Gaussian, StudentT
 from ..decoders._decoder import Decoder
 from ..dynamics._interface import Form
 from ..dynamics._plrnn import PLRNN
@@ -225,6 +228,38 @@ def smoothed_states(model: StateSpaceModel, trials: Trials, guess: np.ndarray | 
             mean = state.mean
         means[steps[kept]] = mean[kept]
     return means
+
+# %% ../../nbs/internals/31_refinement.ipynb #c57f141f
+NOISE_STEPS = 2000  # enough to tell a factor of two
+NOISE_FACTOR = 0.4  # from one stage to the next; one iteration of EM can follow it
+MOST_NOISE_STAGES = 10
+
+
+def likeliest_noise(fit: FitResult) -> StateSpaceModel[ShallowPLRNN]:
+    """The `fit`'s model, with the noise of its dynamics and decoders set anew."""
+    steps = fit.trials.spread(NOISE_STEPS)
+    fit = FitResult(fit.model, fit.states[steps], trials := fit.trials.take(steps))
+    best, highest = fit.model, -np.inf
+    for _ in range(MOST_NOISE_STAGES):
+        fit = refine(fit, 2, ("weights", "offset"))
+        model, dynamics = fit.model, fit.model.dynamics
+        sharp = np.zeros((len(trials), *dynamics.Sigma.shape))
+        bound = elbo(model, smoothed_step(model, trials, fit.states, sharp), trials)
+        if not bound > highest:
+            break
+        best, highest = model, bound
+        fit = fit._with_dynamics(dynamics.replace(Sigma=NOISE_FACTOR * dynamics.Sigma))
+    return best
+
+
+def with_inexact_signals(fit: FitResult) -> FitResult:
+    """The `fit`, with half of what a step's noise adds to each signal also in the noise of its decoder."""
+    decoders = copy.deepcopy(fit.model.decoders)
+    for one in decoders.values():
+        if isinstance(one, Gaussian | StudentT):
+            missed = np.einsum("ni,ni->n", one.weights @ fit.model.dynamics.Sigma, one.weights)
+            one.shape[0] = np.log(np.exp(one.shape[0]) + missed / 2)
+    return replace(fit, model=replace(fit.model, decoders=decoders))
 
 # %% ../../nbs/internals/31_refinement.ipynb #9c6f4bd3
 Task = Callable[[], list[FitResult]]
