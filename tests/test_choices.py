@@ -108,6 +108,11 @@ def test_the_noise_is_rescaled_only_for_more_than_chance(slope, scale):
     assert final.fit.model.dynamics.Sigma.item() == pytest.approx(scale)
 
 
+@pytest.fixture
+def noise_as_it_is(monkeypatch):
+    monkeypatch.setattr(finalists, "with_likeliest_noise", lambda one: one)
+
+
 @pytest.mark.parametrize(
     ("winner", "loser", "driven"),
     [
@@ -117,6 +122,7 @@ def test_the_noise_is_rescaled_only_for_more_than_chance(slope, scale):
         ({"drift": 9}, {"drift": np.nan}, True),
     ],
 )
+@pytest.mark.usefixtures("noise_as_it_is")
 def test_the_best_variant_is_kept(winner, loser, driven, monkeypatch):
     def variant(**scores):  # they ride in the place of its trials
         scores = {"drift": 1, "penalty": 0, "quiet": 0, "noisy": 0} | scores
@@ -132,6 +138,7 @@ def test_the_best_variant_is_kept(winner, loser, driven, monkeypatch):
         assert finalists.finished(variants, survey, comparison, 0.1).fit.trials is best.trials
 
 
+@pytest.mark.usefixtures("noise_as_it_is")
 def test_a_variant_whose_runs_break_down_is_passed_over():
     def compare(one, noise=True):
         if one.penalty:
@@ -199,6 +206,7 @@ def test_a_claim_names_both_models_the_data_and_the_figures(won):
         pytest.param([9, np.nan], [0, 0], None, id="none passes"),
     ],
 )
+@pytest.mark.usefixtures("noise_as_it_is")
 def test_a_refit_must_live_up_to_the_model_that_was_tested(errors, spreads, kept, monkeypatch):
     def place(model):
         return int(model.dynamics.h.item())

@@ -19,7 +19,7 @@ import numpy as np
 from .embedding import TrainingData
 from .linear import LinearWithLabels
 from .nested import Linear, Nested
-from .refinement import ShallowTrainer
+from .refinement import ShallowTrainer, with_likeliest_noise
 from .scores import RunComparison, RunDistance, drift_error, forecast_error
 from .small import Polynomial, Small
 from .trainer import N_RESTARTS_KEPT, Candidate, FitResult, Test, attempt, attempt_all
@@ -166,6 +166,7 @@ def _retested(
     variant: FitResult, tested: Tested | None, data: TrainingData, comparison: RunComparison, margin: float
 ) -> Final | None:
     """The `variant` with its noise set, unless it then does worse than the model that was `tested`."""
+    variant = with_likeliest_noise(variant) if variant.model.dynamics.n_hidden else variant
     for fit, distance in _rescaled(variant, comparison, margin):
         if tested is None or (
             distance.blind_cost < tested.distance.blind_cost + WORSE_RUNS

@@ -7,8 +7,8 @@ __all__ = ['DEPTHS', 'REACH_SCALES', 'WARM_UP_SHARE', 'REGRESSION_STEPS', 'LEAST
            'FORCING', 'ENCODER_RATE', 'OUTER_RATE', 'FARTHEST', 'USUAL_REACH', 'WITHOUT_MODALITY', 'WITH_GAP',
            'LOST_CHANNELS', 'LONGEST_GAP', 'AWAKE', 'ENOUGH_STEPS', 'SIZES', 'CLEAR_GAIN', 'PLANE', 'ROOMY', 'PATIENCE',
            'SELECTION_STEPS', 'N_REFINEMENTS', 'MILESTONES', 'N_FIELDS', 'FIELD_UPDATES', 'NARROW', 'NARROW_RATES',
-           'NOISE_MARGIN', 'N_NOISE_ROUNDS', 'MOST_STEPS', 'JOINT_UPDATES', 'SLEEP_UPDATES', 'N_ROUNDS', 'ForcedErrors',
-           'Autoencoder', 'forced_elbo', 'JointTraining', 'dream', 'cut_short', 'hide', 'Sleep', 'mtf']
+           'NOISE_MARGIN', 'MOST_STEPS', 'JOINT_UPDATES', 'SLEEP_UPDATES', 'N_ROUNDS', 'ForcedErrors', 'Autoencoder',
+           'forced_elbo', 'JointTraining', 'dream', 'cut_short', 'hide', 'Sleep', 'mtf']
 
 # %% ../../nbs/internals/35_mtf.ipynb #364ce43c
 import dataclasses
@@ -44,10 +44,9 @@ from mmplrnn._training.refinement import (
     affordable,
     all_fits,
     assemble,
-    likeliest_noise,
-    refine,
     regress_decoders,
     smoothed_states,
+    with_likeliest_noise,
     with_residual_noise,
 )
 from .scores import N_FOLDS, RunComparison, forecast_error, held_out
@@ -383,7 +382,7 @@ class _ShortRun(Trainer):
         parts = Autoencoder(data, self.n_latent, _n_hidden(settings), settings, rng)
         JointTraining(parts, data.trials, settings.n_iter, settings).train(settings.n_iter, rng)
         fit = clipped(_estimate(parts, data.trials))
-        return replace(fit, model=likeliest_noise(fit))
+        return with_likeliest_noise(fit)
 
 
 def _held_out_error(data: TrainingData, fit: FitResult, held: np.ndarray | None) -> Test:
@@ -462,9 +461,6 @@ def _padded(field: Field, n_hidden: int) -> Field:
     return Field(np.pad(field.outer, ((0, 0), (n_extra, 0))), np.r_[extra, field.inner], width=0)
 
 
-N_NOISE_ROUNDS = 5  # of EM; with the noise of the joint fit, a student cleans data a sixth less well
-
-
 def _student(
     joint: FitResult,
     signal: TeacherSignal,
@@ -483,20 +479,13 @@ def _student(
     field = train(field, *signal.windows(), schedule, rng, self_feeding)
     dynamics = as_shallow(_padded(field, settings.n_hidden or 0)).replace(Sigma=joint.model.dynamics.Sigma)
     fit = assemble(dynamics, joint.model.decoders, joint.trials, joint.states)
-    fit = fit if settings._papers_form else clipped(fit, settings.n_hidden)
-    if not dynamics.n_hidden:
-        return fit
-    refined = refine(fit, N_NOISE_ROUNDS, ("weights", "offset")).model
-    return replace(fit, model=replace(refined, prior=fit.model.prior))._with_dynamics(
-        fit.model.dynamics.replace(Sigma=refined.dynamics.Sigma)
-    )
+    return fit if settings._papers_form else clipped(fit, settings.n_hidden)
 
 
 def _best_student(
     data: TrainingData, parts: Autoencoder, settings: "VI", n_updates: int, rng: np.random.Generator
 ) -> FitResult:
-    joint = _estimate(parts, data.trials)
-    joint = replace(joint, model=likeliest_noise(joint))
+    joint = with_likeliest_noise(_estimate(parts, data.trials))
     signal = TeacherSignal(data.trials, joint.states, np.ones(joint.states.shape[1]))
     fields = _first_fields(signal, parts.field, settings, rng)
     tasks = [partial(_student, joint, signal, one, settings, n_updates, rng.spawn(1)[0]) for one in fields]

@@ -4,10 +4,10 @@
 
 # %% auto #0
 __all__ = ['MOST_ENTRIES', 'MOST_STEPS', 'DECODER_RIDGE', 'LEAST_NOISE', 'N_NEWTON_STEPS', 'N_LINEAR_STEPS', 'SLOWEST_DECAY',
-           'FIRST_BLUR', 'N_CORRECTIONS', 'NOISE_STEPS', 'NOISE_FACTOR', 'MOST_NOISE_STAGES', 'Task', 'affordable',
-           'regress_decoders', 'with_residual_noise', 'assemble', 'fit_decoders', 'linear_map', 'regress_map',
-           'update_shallow', 'refine', 'smoothed_states', 'likeliest_noise', 'with_inexact_signals', 'all_fits',
-           'ShallowTrainer']
+           'FIRST_BLUR', 'N_CORRECTIONS', 'NOISE_STEPS', 'NOISE_FACTOR', 'MOST_NOISE_STAGES', 'NOISE_GAIN', 'Task',
+           'affordable', 'regress_decoders', 'with_residual_noise', 'assemble', 'fit_decoders', 'linear_map',
+           'regress_map', 'update_shallow', 'refine', 'smoothed_states', 'with_likeliest_noise', 'with_inexact_signals',
+           'all_fits', 'ShallowTrainer']
 
 # %% ../../nbs/internals/31_refinement.ipynb #ba7d6c10
 import copy
@@ -233,23 +233,31 @@ def smoothed_states(model: StateSpaceModel, trials: Trials, guess: np.ndarray | 
 NOISE_STEPS = 2000  # enough to tell a factor of two
 NOISE_FACTOR = 0.4  # from one stage to the next; one iteration of EM can follow it
 MOST_NOISE_STAGES = 10
+NOISE_GAIN = 0.05  # nats a step; for less, EM is only creeping along a ridge between the two noises
 
 
-def likeliest_noise(fit: FitResult) -> StateSpaceModel[ShallowPLRNN]:
-    """The `fit`'s model, with the noise of its dynamics and decoders set anew."""
+def _noise_stage(fit: FitResult, factor: float) -> tuple[float, FitResult]:
+    """The ELBO and the `fit`, after its process noise has been scaled by this `factor` and both noises refined."""
+    dynamics, trials = fit.model.dynamics, fit.trials
+    fit = refine(
+        fit._with_dynamics(dynamics.replace(Sigma=factor * dynamics.Sigma)), 2, ("weights", "offset")
+    )
+    sharp = np.zeros((len(trials), *dynamics.Sigma.shape))
+    return elbo(fit.model, smoothed_step(fit.model, trials, fit.states, sharp), trials), fit
+
+
+def with_likeliest_noise(fit: FitResult) -> FitResult:
+    """The `fit`, with the noise of its dynamics and decoders set anew."""
     steps = fit.trials.spread(NOISE_STEPS)
-    fit = FitResult(fit.model, fit.states[steps], trials := fit.trials.take(steps))
-    best, highest = fit.model, -np.inf
-    for _ in range(MOST_NOISE_STAGES):
-        fit = refine(fit, 2, ("weights", "offset"))
-        model, dynamics = fit.model, fit.model.dynamics
-        sharp = np.zeros((len(trials), *dynamics.Sigma.shape))
-        bound = elbo(model, smoothed_step(model, trials, fit.states, sharp), trials)
-        if not bound > highest:
-            break
-        best, highest = model, bound
-        fit = fit._with_dynamics(dynamics.replace(Sigma=NOISE_FACTOR * dynamics.Sigma))
-    return best
+    highest, best = _noise_stage(FitResult(fit.model, fit.states[steps], fit.trials.take(steps)), 1)
+    for factor in NOISE_FACTOR, 1 / NOISE_FACTOR:
+        for _ in range(MOST_NOISE_STAGES):
+            bound, stage = _noise_stage(best, factor)
+            if not bound > highest + NOISE_GAIN * len(steps):
+                break
+            highest, best = bound, stage
+    dynamics = best.model.dynamics.replace(mu0=fit.model.dynamics.mu0)
+    return replace(fit, model=replace(fit.model, dynamics=dynamics, decoders=best.model.decoders))
 
 
 def with_inexact_signals(fit: FitResult) -> FitResult:

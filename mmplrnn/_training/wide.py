@@ -27,12 +27,12 @@ from mmplrnn._training.refinement import (
     ShallowTrainer,
     Task,
     assemble,
-    likeliest_noise,
     refine,
     regress_decoders,
     regress_map,
     smoothed_states,
     with_inexact_signals,
+    with_likeliest_noise,
     with_residual_noise,
 )
 from .trainer import FitResult
@@ -426,13 +426,10 @@ class Wide(ShallowTrainer):
         trials, states = signal.trials, signal.states
         decoders = regress_decoders(data.decoders, trials, states)
         maps = _trained(signal, n_hidden, n_updates, n_branches, rng)
+        maps = [with_residual_noise(dynamics, trials, states, signal.n_skipped) for dynamics in maps]
         missing = np.minimum(np.maximum(signal.n_skipped - trials.position, 0), trials.remaining)
         states = states[np.arange(len(states)) + missing]  # a run must not start from a made-up past
-        trunk = with_residual_noise(maps[0], trials, signal.states, signal.n_skipped)
-        model = likeliest_noise(with_inexact_signals(assemble(trunk, decoders, trials, states)))
-        return [
-            assemble(one.replace(Sigma=model.dynamics.Sigma), model.decoders, trials, states) for one in maps
-        ]
+        return [with_inexact_signals(assemble(one, decoders, trials, states)) for one in maps]
 
     def _on_states(
         self, fit: FitResult, n_hidden: int, n_updates: int, rng: np.random.Generator
@@ -451,7 +448,7 @@ class Wide(ShallowTrainer):
         n_hidden, n_updates = self.n_hidden or FEW_HIDDEN, self.n_updates // FIRST_SHARE
         if self.teacher:
             return self._on_states(self.teacher.fit(data, rng), n_hidden, n_updates, rng)[0]
-        return self._on_delays(data, n_hidden, n_updates, 0, rng)[0]
+        return with_likeliest_noise(self._on_delays(data, n_hidden, n_updates, 0, rng)[0])
 
     def final_tasks(self, data: TrainingData, init: FitResult, rng: np.random.Generator) -> list[Task]:
         long = len(data.trials) >= LONG
