@@ -1,7 +1,7 @@
 """n_latent="auto" on systems with a known answer, and on fMRI: `python benchmarks/simulations.py [PART ...]`.
 
-Each part writes `out/auto_PART.csv`, and a stopped run resumes. The parts "zoo" and "one_variable" need
-`pip install --no-deps dysts==0.96`.
+Each part writes `out/auto_PART.csv`, and a stopped run resumes. The parts "zoo", "one_variable" and "cleaning"
+need `pip install --no-deps dysts==0.96`.
 """
 
 import argparse
@@ -76,6 +76,14 @@ def one_variable(flow: str, n_latent: int | str, seed: int = 0) -> Row:
     return row | {"spectral": spectral_distance(true, run) if run.std() > 1e-6 else 1.0}
 
 
+def cleaning(flow: str, noise: float, n_channels: int, seed: int = 0) -> Row:
+    clean = zoo_run(flow)[:N_FITTED, :n_channels]
+    seen = {"x": clean + noise * np.random.default_rng(seed).standard_normal(clean.shape)}
+    model = MMPLRNN({"x": "gaussian"}, "auto", random_state=seed, verbose=False).fit(seen)
+    left = np.sqrt(np.mean((model.predict(seen)["x"] - clean) ** 2))
+    return {"chosen": model.candidates_.query("chosen").iloc[0]["trainer"], "left": left / noise}
+
+
 def lorenz_96(seed: int, size: int = 10, forcing: float = 8, dt: float = 0.05, n_steps: int = 10_000) -> Row:
     def velocity(x: np.ndarray, time: float) -> np.ndarray:
         return (np.roll(x, -1) - np.roll(x, 2)) * np.roll(x, 1) - x + forcing
@@ -92,7 +100,7 @@ def lorenz_96(seed: int, size: int = 10, forcing: float = 8, dt: float = 0.05, n
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    names = ["systems", "zoo", "one_variable", "lorenz_96", "fmri_forecast", "fmri_decoding"]
+    names = ["systems", "zoo", "one_variable", "cleaning", "lorenz_96", "fmri_forecast", "fmri_decoding"]
     parser.add_argument("parts", nargs="*", default=names)
     parser.add_argument("--jobs", type=int, default=1)
     arguments = parser.parse_args()
@@ -105,6 +113,10 @@ def main() -> None:
         ),
         "zoo": lambda: (zoo, {"flow": zoo_names()} | both),
         "one_variable": lambda: (one_variable, {"flow": zoo_names()[::2]} | both),
+        "cleaning": lambda: (
+            cleaning,
+            {"flow": zoo_names()[::6], "noise": [0.01, 0.1], "n_channels": [1, 3]},
+        ),
         "lorenz_96": lambda: (lorenz_96, {"seed": range(3)}),
         "fmri_forecast": lambda: (fmri.true_forecast, subjects | auto),
         "fmri_decoding": lambda: (fmri.decoding, [{"subject": k, "fold": k % 5} | auto for k in range(26)]),
