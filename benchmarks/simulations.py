@@ -1,7 +1,7 @@
 """n_latent="auto" on systems with a known answer, and on fMRI: `python benchmarks/simulations.py [PART ...]`.
 
-Each part writes `out/auto_PART.csv`, and a stopped run resumes. The parts "zoo", "one_variable" and "cleaning"
-need `pip install --no-deps dysts==0.96`.
+Each part writes `out/auto_PART.csv`, and a stopped run resumes. The parts "zoo", "one_variable" and
+"cleaning" need `pip install --no-deps dysts==0.96`.
 """
 
 import argparse
