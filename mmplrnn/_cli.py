@@ -57,6 +57,7 @@ _READING = [
     _columns("--pivot", "The table is long, and this names the channel of each row."),
     _option("--missing", "MARK", "What marks a gap, such as -999.", multiple=True),
     _columns("--labels", "It holds labels, though some look like numbers."),
+    _option("--delimiter", "MARK", "What stands between cells, such as ';' or tab."),
     _option("--decimal", None, "The decimal mark.", type=click.Choice([".", ","])),
     _option("--encoding", "NAME", "That of the text, such as latin2."),
     _option("--sheet", "NAME", "The sheet of a workbook."),

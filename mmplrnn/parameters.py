@@ -13,8 +13,9 @@ from contextlib import suppress
 from datetime import date
 from pathlib import Path
 
+from ._io.files import Request
 from ._io.reading import holds_table
-from ._io.tables import head, readings
+from ._io.tables import sources
 
 # %% ../nbs/internals/65_parameters.ipynb #b8328a8b
 _TRUE, _FALSE = ("true", "yes", "on", "1"), ("false", "no", "off", "0")
@@ -211,9 +212,9 @@ def headings(file: str | os.PathLike, encoding: str | None = None) -> set[str]:
     """
     found: set[str] = set()
     if (source := Path(file).expanduser()).is_file() and holds_table(source):
-        with readings(source, encoding, None) as ways:
+        with sources(source, Request(encoding=encoding)) as ways:
             for way in ways:
-                rows = ([str(cell).strip() for cell in row if cell != ""] for _, row in head(way))
+                rows = (list(filter(None, row)) for _, row in way.rows)
                 widest: list[str] = max(rows, key=len, default=[])
                 found.update(widest)
     return found

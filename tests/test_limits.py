@@ -51,8 +51,9 @@ def peak_of(work):
     ],
 )
 def test_reading_takes_at_most_five_times_the_result(tmp_path, monkeypatch, columns, options):
-    monkeypatch.setattr(tables, "CHUNK", 500)  # these make up the fixed amount
+    monkeypatch.setattr(tables, "COLUMN_BLOCK", 1)  # these make up the fixed amount
     monkeypatch.setattr(tables, "BLOCK", 10_000)
+    monkeypatch.setattr(tables, "HEAD", 200)
     monkeypatch.setattr(reading, "SAMPLE", 500)
     steps = np.arange(30_000)
     frame = pd.DataFrame({"t": steps, "x": np.sin(steps), "block": steps // 10_000, "mixed": steps % 2})
@@ -84,7 +85,7 @@ def test_a_stray_cell_costs_no_memory(tmp_path):
     ("module", "limit", "name", "message"),
     [
         (tables, "MOST_FILE_BYTES", "a.csv", "limit.*Split it"),
-        (tables, "LONGEST_LINE", "a.csv", "Line 1 .*longer than the limit"),
+        (tables, "LONGEST_LINE", "a.csv", "line .*longer than the limit"),
         (files, "MOST_RESULT_BYTES", "a.csv", "limit.*fewer columns"),
         (tables, "MOST_WORKBOOK_BYTES", "a.xlsx", "limit.*as CSV"),
         (tables, "MOST_SHARED_BYTES", "a.xlsx", "text in a.xlsx.*limit"),
@@ -97,6 +98,7 @@ def test_each_limit_on_recordings_is_enforced(tmp_path, monkeypatch, module, lim
     np.savez(tmp_path / "a.npz", x=[1.0])
     workbook(tmp_path / "a.xlsx")
     monkeypatch.setattr(module, limit, 2)
+    monkeypatch.setattr(tables, "HEAD_SIZE", 2)
     with pytest.raises(ValueError, match=message):
         read(tmp_path / name, COLUMN)
 

@@ -3,14 +3,13 @@
 import bz2
 import gzip
 import lzma
-import warnings
 import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import given
 from hypothesis import strategies as st
 
 from mmplrnn import read
@@ -340,53 +339,9 @@ def test_labels_that_differ_only_by_case(of):
         of("state\nrest\nRest\nrun\n", {"s": "state"})
 
 
-CELLS = ["1", "-2.5", "", "NA", " 3 ", '"4"', "1e3", "True", "None", "-999", "7", "0.1234567890123456"]
-LINES = [
-    "",
-    "{0}{0}{0}{0}",
-    "# note",
-    "a{0}b{0}c{0}d{0}e",
-    "1{0}2",
-    '1{0}"x{0}y"{0}3{0}4{0}5',
-    '1{0}2{0}3{0}"4\n4"{0}5',
-]
-
-
-@settings(max_examples=200)
-@given(
-    st.integers(0, 10**6),
-    st.sampled_from(",;\t "),
-    st.sampled_from(["a", "c", "e", "ae", "abcd"]),
-    st.booleans(),
-)
-def test_the_quick_reader_agrees_with_the_careful_one(tmp_path_factory, seed, delimiter, names, as_labels):
-    rng = np.random.default_rng(seed)
-    cells = CELLS if delimiter != " " else [one for one in CELLS if one]
-    lines = [delimiter.join(rng.choice(cells, 5)) for _ in range(40)]
-    for odd in rng.choice(LINES, rng.integers(3)):
-        lines.insert(rng.integers(25, 41), odd.format(delimiter))
-    path = tmp_path_factory.mktemp("twins") / "a.csv"
-    path.write_bytes(rng.choice(["\n", "\r\n"]).join([delimiter.join("abcde"), *lines]).encode())
-
-    def outcome():
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            try:
-                found = read(path, {k: k for k in names}, labels=list(names) * as_labels)
-            except ValueError as error:
-                return str(error)
-        return found, {str(one.message) for one in caught}
-
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tables, "BLOCK", 150)
-        quick = outcome()
-        patch.setattr(tables, "plain_chunks", lambda *_: [None])
-        np.testing.assert_equal(quick, outcome())
-
-
 @pytest.mark.parametrize(
     "text", ['"n","x"\r\n"a, b",NA\r\n"c",1.5\r\n', "n;x\na;\nb;1,5\n\n", "  n   x\n  a NaN\n  b 1.5\n"]
 )
-def test_common_tables_never_need_the_careful_reader(of, monkeypatch, text):
-    monkeypatch.setattr(tables.Table, "_steps", None)
+def test_common_tables_are_never_looked_at_row_by_row(of, monkeypatch, text):
+    monkeypatch.setattr(tables, "_check_rows", None)
     np.testing.assert_equal(of(text, {"x": "x", "n": "n"})["x"], [np.nan, 1.5])

@@ -21,7 +21,7 @@ COLUMNS = {"x": ["a", "b"], "word": "word"}
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(tables, "CHUNK", 40)  # so that small files have seams too
+        patch.setattr(tables, "COLUMN_BLOCK", 1)  # so that small files have seams too
         patch.setattr(tables, "BLOCK", 300)
         patch.setattr(reading, "SAMPLE", 23)
         yield tmp_path_factory.mktemp("tables")
@@ -126,7 +126,7 @@ def test_stray_quotation_marks_swallow_no_rows_in_silence(folder):
     for text in ('x,n\n1,"a\n2,b\n3,c\n', 'x,n\n1,"a\n2,b\n3,"c\n4,d\n'):
         with pytest.raises(ValueError, match="Line 2 .*quotation mark"):
             from_text(folder, text, {"x": "x"})
-    with pytest.warns(UserWarning, match="Line 3 .*spans 2 lines"):
+    with pytest.warns(UserWarning, match="Line 3 .*spans several lines"):
         from_text(folder, 'x,n\n1,a\n2,"\n3,"\n4,d\n', {"x": "x"})
 
 

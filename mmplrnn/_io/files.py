@@ -61,6 +61,7 @@ class Request:
     time: Columns | None = None
     labels: Collection[Column] = ()
     missing: Collection[object] | None = None
+    delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
@@ -85,6 +86,11 @@ class Request:
         if not (self.header is None or isinstance(self.header, bool)):
             raise ValueError(
                 f"Pass {argument('header', True)} or {argument('header', False)}. The line of the header is found by its names."
+            )
+        self.delimiter = "\t" if self.delimiter in ("tab", r"\t") else self.delimiter
+        if self.delimiter is not None and not re.fullmatch(r'[\t -~](?<![\w".])', self.delimiter):
+            raise ValueError(
+                f"{self.delimiter!r} is no delimiter. Give one mark, as in {argument('delimiter', ';')}."
             )
         if self.decimal not in (None, ".", ","):
             raise ValueError(

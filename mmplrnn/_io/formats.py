@@ -34,7 +34,15 @@ from mmplrnn._io.files import (
     first_bytes,
     refusing_damage,
 )
-from .tables import NO_LABEL, Dates, absent_marks, match_name, numeric_marks, plain_name
+from mmplrnn._io.values import (
+    NO_LABEL,
+    Dates,
+    absent_marks,
+    joined_times,
+    match_name,
+    numeric_marks,
+    plain_name,
+)
 
 if TYPE_CHECKING:
     import h5py
@@ -261,7 +269,7 @@ def _found(values: dict[Column, np.ndarray], request: Request, source: str) -> F
     if len(moments) < 2 and all(one.dtype.kind in "iufmM" for one in moments):
         return Found(values, keys, moments[0].copy() if moments else None, "row {}".format)
     dates = Dates(request.time_place, request.day_first)
-    dates.add([" ".join(map(str, parts)) for parts in zip(*moments)])
+    dates.add(joined_times(dict(zip(request.time_columns, moments))))
     return Found(values, keys, dates.values(), "row {}".format, "UTC" if dates.zoned else None)
 
 

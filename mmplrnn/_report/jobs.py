@@ -36,7 +36,7 @@ from mmplrnn._io.files import (
     write_table,
     write_together,
 )
-from .._io.tables import plain_name
+from .._io.values import plain_name
 from .._posterior import beliefs_of
 from .._progress import stage
 from .evidence import Runs, by_group, forecast_table, in_sample_tables, quietly, size_scores

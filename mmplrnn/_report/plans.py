@@ -17,7 +17,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import cache
-from itertools import groupby
+from itertools import groupby, takewhile
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,7 +28,8 @@ from .._advice import OPPOSITES, flag
 from .._data.trials import suggest
 from .._io.files import Column, Columns, Request, listed
 from .._io.reading import Streams, Variables, format_of, read_trials
-from .._io.tables import COUNTER, coded_dates, match_name, number, plain_name, typed_times
+from .._io.tables import COUNTER
+from .._io.values import TIME_PARTS, coded_dates, match_name, number, plain_name, time_part, typed_times
 from .._summary import brief
 from ..decoders import Ordinal
 
@@ -97,7 +98,7 @@ class Plan:
         """The families. Levels are words or numbers, as the `loaded` file has them."""
         decoders: dict[str, str | Ordinal] = dict(self.families)
         for name, order in self.levels.items():
-            numbers = [value for one in order if (value := number(one, ".")) is not None]
+            numbers = [value for one in order if (value := number(str(one))) is not None]
             if len(numbers) == len(order) and np.asarray(loaded.trials[0][name]).dtype.kind in "biuf":
                 decoders[name] = Ordinal([int(one) if one % 1 == 0 else one for one in numbers])
             else:
@@ -265,7 +266,7 @@ def _moments(values: np.ndarray) -> tuple[np.ndarray, bool]:
     if times.dtype.kind in "biuf":
         return times.to_numpy(dtype=float), False
     if times.dtype.kind not in "mM":
-        readings = [typed_times(values, order) for order in (True, False)]
+        readings = [typed_times(values, order) for order in ("dmy", "mdy")]
         times = max(readings, key=lambda one: (one.notna().sum(), one.is_monotonic_increasing))
     return np.asarray((times - times.min()).total_seconds(), dtype=float), True
 
@@ -286,9 +287,9 @@ def guess_time(names: Sequence[Column], column: Reader, events: bool = False) ->
     named = [name for name in names if _TIME.fullmatch(plain_name(name))]
     if events and named:
         return named[0]
-    spellings = {plain_name(name): name for name in names}
-    if not named and {"year", "month"} <= spellings.keys():
-        return [spellings[part] for part in ("year", "month", "day") if part in spellings]
+    parts = {time_part(name): name for name in names}
+    if not named and {"year", "month"} <= parts.keys():
+        return [parts[part] for part in takewhile(parts.__contains__, TIME_PARTS)]
     counting = (name for name in names if COUNTER.fullmatch(plain_name(name)))
     counters = [name for name in counting if not _TRIAL.fullmatch(plain_name(name))]
     repeating: list[tuple[Column, bool]] = []
@@ -347,7 +348,17 @@ def guess_trial(names: Sequence[Column], column: Reader, time: Columns | None) -
 # %% ../../nbs/internals/60_plans.ipynb #5d2ea602
 KEYS = ("time", "trial", "pivot", "duration", "end")  # the options that name columns
 # Those that say how the file is written, and not what to make of it.
-_SPELLING = ("missing", "decimal", "encoding", "sheet", "time_axis", "trial_axis", "header", "row_names")
+_SPELLING = (
+    "missing",
+    "delimiter",
+    "decimal",
+    "encoding",
+    "sheet",
+    "time_axis",
+    "trial_axis",
+    "header",
+    "row_names",
+)
 
 
 @dataclass
