@@ -43,7 +43,7 @@ from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
 from .settings import VI, PaperVI
 
-FORMAT_VERSION = 11
+FORMAT_VERSION = 12
 
 # %% ../nbs/internals/46_saving.ipynb #41219af3
 _RECORDS: dict[str, type] = {

@@ -339,8 +339,8 @@ def _check_step(dicts: Sequence[dict[str, object]], known: Clock) -> None:
     series = [times for times in series if times.kind != "row numbers"]
     if len({times.kind for times in series}) != 1:
         return
-    own = find_clock(series)
-    if own.unit == known.unit and ROUNDING < abs(own.step / known.step - 1) < np.inf:
+    own = find_clock([{"The group": times} for times in series])
+    if own.unit == known.unit and not known.irregular and ROUNDING < abs(own.step / known.step - 1) < np.inf:
         raise ValueError(
             f"Its time step is {own}, and that of the other groups is {known}. "
             + either(

@@ -112,7 +112,10 @@ def summary_text(fit: FitResult, schema: Schema) -> str:
         heading += " (broke down)"
     lines = [heading, *_modality_lines(schema), *_group_lines(fit, schema)]
     if clock := schema.conventions.clock:
-        lines.append(f"  One time step is {clock}.")
+        lines.append(
+            f"  One time step is {clock}."
+            + " The times are irregular, and take the nearest step." * clock.irregular
+        )
     lines += found.get("outliers", [])
     if isinstance(fit.trainer, Auto):
         lines += explain_choice(pd.DataFrame(fit.candidates), found.get("pooled", False))

@@ -276,18 +276,28 @@ def sized_for(
 # %% ../nbs/internals/42_settings.ipynb #dc232c7c
 Period = float | str
 YEAR = 365.2425  # days
-CALENDAR = {
-    "seconds": SECONDS_IN_A_DAY * np.array([1, 7, YEAR]),
-    "months": [12],
-    "business days": [5, YEAR * 5 / 7],
-}
+
+
+def _calendar_seasons(clock: Clock) -> list[float]:
+    """The day, the week and the year, in the unit of a `clock`."""
+    if clock.unit == "seconds" and not clock.slots:
+        return [SECONDS_IN_A_DAY * days for days in (1, 7, YEAR)]
+    if clock.unit not in ("seconds", "business days"):
+        return [12 * (len(clock.slots) or 1)] * (clock.unit != "numbers")
+    week = (len(clock.slots) or 5) * clock.slot_length
+    days = {slot // SECONDS_IN_A_DAY for slot in clock.slots} if clock.unit == "seconds" else ()
+    return [*([week / len(days)] if days else []), week, YEAR * week / 7]
 
 
 def _in_steps(period: object, clock: Clock | None) -> float:
     steps = period
     if isinstance(period, str) and clock and clock.unit == "seconds":
         with suppress(ValueError):
-            steps = pd.Timedelta(period).total_seconds() / clock.step
+            days = pd.Timedelta(period).total_seconds() / SECONDS_IN_A_DAY
+            day, week, _ = _calendar_seasons(clock)  # which opening hours shorten
+            steps = (
+                days * SECONDS_IN_A_DAY if days < 1 else days * day if days < 7 else days * week / 7
+            ) / clock.step
     if not isinstance(steps, Real) or not 2 <= float(steps) < np.inf:
         raise ValueError(
             f"A season is a period of two steps or more, not {period!r}. Give a number of steps, "
@@ -309,7 +319,7 @@ def with_seasons(trainer: Trainer, seasons: Period | Sequence[Period] | None, cl
                 "Seasons need states of their own. Leave the method and the sizes at 'auto', or give n_hidden=0 alone."
             )
         return trainer
-    usual = [float(one / clock.step) for one in CALENDAR.get(clock.unit, ())] if clock else []
+    usual = [float(one / clock.step) for one in _calendar_seasons(clock)] if clock else []
     return replace(
         trainer, seasons=tuple(dict.fromkeys(one for one in (*trainer.seasons, *named, *usual) if one >= 2))
     )

@@ -187,7 +187,7 @@ def test_inputs_are_held_over_steps_that_the_data_skip_too():
 
 def test_a_shuffled_frame_with_gaps_fits_as_its_regular_twin(waves):
     y, true = waves
-    rows = np.random.default_rng(1).permutation(np.r_[0, 299, np.arange(1, 299)[np.arange(298) % 7 > 1]])
+    rows = np.random.default_rng(1).permutation(np.r_[0, 299, np.arange(1, 299)[np.arange(298) % 9 > 1]])
     frame, twin = pd.DataFrame(y[rows], DAYS[rows]), np.full((300, 3), np.nan)
     twin[rows] = y[rows]
     model, plain = fit(X, {"x": frame}), fit(X, {"x": twin})

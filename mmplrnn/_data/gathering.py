@@ -118,10 +118,13 @@ def _named_inputs(inputs: object, names: list[str] | None, where: str) -> object
     return in_order(inputs.set_axis(own, axis=1), names, where, f"The model's inputs are {names}.")
 
 
-def _at_steps(inputs: object, steps: np.ndarray, needed: np.ndarray, where: str) -> np.ndarray:
+def _at_steps(inputs: object, steps: np.ndarray, needed: np.ndarray, where: str, clock: Clock) -> np.ndarray:
     """The rows of `inputs` for every step up to the last that is `needed`, given the `steps` of its rows."""
-    rows = pd.Index(steps).get_indexer(range(needed.max() + 1))
-    absent = np.flatnonzero(rows < 0)
+    every = np.arange(needed.max() + 1)
+    order = np.argsort(steps)
+    latest = np.searchsorted(steps[order], every, side="right") - 1
+    rows = order[latest]
+    absent = every[(latest < 0) | (every > steps.max() + 1) if clock.irregular else steps[rows] != every]
     remedy = either(
         "Give a frame with a row for every time, or pass arrays to take all rows as neighbours.",
         "Give a row for every time, in the unit that the model was fitted in.",
@@ -135,23 +138,44 @@ def _at_steps(inputs: object, steps: np.ndarray, needed: np.ndarray, where: str)
             f"{where} skips {len(absent)} steps, as the data do, and its last row is held there. {remedy}"
         )
         warnings.warn(message, stacklevel=2)
-    given = np.maximum.accumulate(np.where(rows < 0, 0, np.arange(len(rows))))
-    return as_table(inputs, where)[rows[given]]
+    return as_table(inputs, where)[rows]
+
+
+def _while_open(inputs: object, clock: Clock | None, where: str) -> object:
+    """The `inputs` without the rows at which the calendar of a model's `clock` is closed."""
+    times = index_times(inputs, where) if clock and clock.has_calendar else None
+    if not (
+        clock and times and times.kind.startswith("dates") and isinstance(inputs, pd.Series | pd.DataFrame)
+    ):
+        return inputs
+    is_open = clock.ticks(times.index) / clock.slot_length % 1 != 0.5
+    return inputs[is_open] if is_open.any() else inputs
 
 
 def ordered_inputs(
     inputs: object, n_steps: int, conventions: Conventions, where: str, after: Times | None = None
 ) -> np.ndarray:
     """(`n_steps`, K) inputs for a run. If they have times, the run begins `after` that time, or at their first."""
-    inputs = _named_inputs(inputs, conventions.input_names, where)
+    inputs = _while_open(_named_inputs(inputs, conventions.input_names, where), conventions.clock, where)
     times = index_times(inputs, where)
     if times and times.kind != "row numbers":
         series = trial_times({where: inputs})
-        if after and after.kind == series[where].kind != "row numbers":
+        if after and after.kind != "row numbers":
+            if after.kind != times.kind:
+                raise ValueError(
+                    f"{where} is indexed by {times.kind}, and the data by {after.kind}. Give both the same kind of "
+                    "time, or pass arrays to take the rows in order."
+                )
             series["the data"] = after
-        steps = place_on_clock(series, find_clock(list(series.values()), conventions.clock))
-        first = steps["the data"][0] + 1 if "the data" in steps else 0
-        inputs = _at_steps(inputs, steps[where] - first, np.arange(n_steps), where)
+        clock = find_clock([series], conventions.clock)
+        steps = place_on_clock(series, clock)
+        own = steps[where] - (steps["the data"][0] + 1 if "the data" in steps else 0)
+        if clock.irregular and own.min() > 0:
+            raise ValueError(
+                f"{where} begins {own.min()} steps of {clock} into the forecast. Add the row of the data's last time, "
+                "which is held until the next."
+            )
+        inputs = _at_steps(inputs, own, np.arange(n_steps), where, clock)
     return check_inputs(inputs, n_steps, conventions.n_inputs, where)
 
 # %% ../../nbs/internals/12_gathering.ipynb #bf292858
@@ -194,7 +218,7 @@ def _timed_rows(
     last = max(leading, key=lambda where: steps[where].max())
     end = Times(series[last].index[[steps[last].argmax()]], series[last].kind)
     _tell_of_gaps(leading[0], end.kind, shared, clock)
-    known = joined([series[where] for where in leading]).to_series(
+    known = joined([series[where].index for where in leading]).to_series(
         np.concatenate([steps[where] for where in leading])
     )
     known = known[~known.index.duplicated()].sort_index()
@@ -208,7 +232,7 @@ def _tell_of_gaps(where: str, kind: str, steps: np.ndarray, clock: Clock) -> Non
     n_steps = steps.max() + 1
     if kind == "row numbers" and n_steps > len(steps):
         remedy = "If the rows are neighbours in time, reset the index."
-    elif n_steps > MOSTLY_GAPS * len(steps):
+    elif not clock.irregular and n_steps > MOSTLY_GAPS * len(steps):
         remedy = f"One step is {clock}. Check the times and their unit, or split the data into trials."
     else:
         return
@@ -248,9 +272,16 @@ def _inputs_of_trials(data: object, inputs: object, n_trials: int) -> Sequence[o
 
 def _clocks(trials: list[dict[str, Times]], known: Clock | None) -> dict[str, Clock]:
     """A clock for each kind of time that occurs."""
-    every = [times for series in trials for times in series.values()]
-    kinds = dict.fromkeys(times.kind for times in every)
-    return {kind: find_clock([times for times in every if times.kind == kind], known) for kind in kinds}
+    by_kind: dict[str, list[dict[str, Times]]] = {}
+    for series in filter(None, trials):
+        by_kind.setdefault(next(iter(series.values())).kind, []).append(series)
+    clocks = {kind: find_clock(own, known) for kind, own in by_kind.items()}
+    for clock in (one for one in clocks.values() if one.irregular and one != known):
+        warnings.warn(
+            f"The times are irregular, so each row takes the nearest step of {clock}, and the steps between count as missing.",
+            stacklevel=2,
+        )
+    return clocks
 
 
 def _placed(
@@ -265,12 +296,13 @@ def _placed(
     if not series:
         every = np.arange(_length(values, number))
         return Rows(every, dict.fromkeys(values, every)), drive
-    rows, steps = _timed_rows(values, places, series, clocks[next(iter(series.values())).kind])
+    clock = clocks[next(iter(series.values())).kind]
+    rows, steps = _timed_rows(values, places, series, clock)
     if drive is None:
         return rows, None
     where = _inputs_place(number)
     own = steps[where] if where in steps else _borrowed(rows.shared, len(as_table(drive, where)), where)
-    return rows, _at_steps(drive, own, rows.shared, where)
+    return rows, _at_steps(drive, own, rows.shared, where, clock)
 
 # %% ../../nbs/internals/12_gathering.ipynb #891e8034
 def gather(
@@ -283,7 +315,10 @@ def gather(
     n_inputs, names, clock = conventions or Conventions()
     if conventions is None:
         names = next(filter(None, (_names(_named_inputs(one, None, "")) for one in drives)), None)
-    drives = [_named_inputs(one, names, where) for one, where in zip(drives, drive_places)]
+    drives = [
+        _while_open(_named_inputs(one, names, where), clock, where)
+        for one, where in zip(drives, drive_places)
+    ]
     places = [{name: place(name, k, len(dicts)) for name in trial} for k, trial in enumerate(dicts)]
     values = [
         {name: layouts[name].encode(trial[name], where[name]) for name in trial}
@@ -366,7 +401,7 @@ def future_times(rows: Rows, n_steps: int) -> pd.Index:
 
 def run_times(clock: Clock | None, n_steps: int) -> pd.Index:
     """The time since the start of a free run."""
-    if clock is None or clock.unit not in ("numbers", "seconds"):
+    if clock is None or clock.unit not in ("numbers", "seconds") or clock.slots:
         return pd.RangeIndex(n_steps, name="step")
     start = pd.Index([0.0]) if clock.unit == "numbers" else pd.to_timedelta([0], unit="us")
     return clock.times_at(np.arange(n_steps), start.rename("time"), np.zeros(1, int))

@@ -137,7 +137,7 @@ class Found(NamedTuple):
 class Piece(NamedTuple):
     """One trial: each column's `values` (T, ...), a way to get the `times`, and the `channels` of wide columns.
 
-    If several columns make up its `name`, `outer` is the value of the first.
+    If several columns make up its `name`, `outer` is the value of the first. The times are those of its `rows`.
     """
 
     values: dict[Column, np.ndarray]
@@ -145,6 +145,7 @@ class Piece(NamedTuple):
     name: str | None = None
     channels: Mapping[Column, Sequence[object]] = {}
     outer: str | None = None
+    rows: np.ndarray | slice = slice(None)
 
 # %% ../../nbs/internals/14_files.ipynb #ef78ea4c
 class TooLarge(ValueError):

@@ -154,8 +154,6 @@ _COMMENT = re.compile(r"\s*(?:#+|%+|//|```)")
 
 
 def delimiter_of(text: str, name: str) -> str:
-    import clevercsv  # which is slow to load
-
     lines = [line[:SHOWN].strip(" ") for line in re.sub(r'"[^"]*"', "q", text).split("\n") if line.strip()]
     lines = [line for line in lines if not _COMMENT.match(line)] or lines
     tail = lines[len(lines) // 2 :][-SAMPLE_ROWS:]
@@ -175,6 +173,8 @@ def delimiter_of(text: str, name: str) -> str:
             marks.remove(",")
     if len(marks := [mark for mark in marks if mark != " "] or marks) < 2:
         return "".join(marks) or NO_DELIMITER
+    import clevercsv  # which is slow to load
+
     dialect = clevercsv.Detector().detect("\n".join(tail), delimiters=marks)
     if not (dialect and dialect.delimiter):
         raise ValueError(
@@ -593,6 +593,10 @@ def _doubts(head: Head, place: int, bottom: int, name: str) -> Iterator[str]:
         yield f"{name} seems to have a row for each channel. Transpose it, so that each row is a time step."
 
 # %% ../../nbs/internals/16_tables.ipynb #afa713c8
+def _own_or_left(left: str, own: str) -> str:
+    return own or left
+
+
 def outline_at(head: Head, place: int | None, request: Request, name: str) -> Outline:
     """The outline of a table whose header is the row at this `place`, or that has none."""
     if place is None:
@@ -615,7 +619,7 @@ def outline_at(head: Head, place: int | None, request: Request, name: str) -> Ou
     stack = [(head.names(k) + [""] * len(names))[: len(names)] for k in range(top, bottom + 1)]
     full = max((k for k, level in enumerate(stack) if all(level[1:])), default=0)
     if len(set(stack[full])) < len(names):
-        stack[:full] = (list(accumulate(level, lambda left, own: own or left)) for level in stack[:full])
+        stack[:full] = (list(accumulate(level, _own_or_left)) for level in stack[:full])
     return Outline(
         head,
         [[""] * row_names + level for level in stack],

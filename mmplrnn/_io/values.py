@@ -230,8 +230,14 @@ _PART_NAMES = {
     "second": "second|sec|ss",
 }
 TIME_PARTS = ("year", "month", "day", "hour", "minute", "second")
-_WHOLE = re.compile(r"(?<=\d)\.0$")
-_SPELT = {"year": "{}", "quarter": "q{}", "month": "-{:0>2}", "week": "w{:0>2}", "day": "-{:0>2}"}
+_MIDNIGHT = re.compile(r"[ T]00:00:00[.0]*$")  # which a spreadsheet adds to a date
+_SPELT = {
+    "year": "{year}",
+    "quarter": "q{quarter}",
+    "month": "-{month:0>2}",
+    "week": "w{week:0>2}",
+    "day": "-{day:0>2}",
+}
 
 
 def time_part(name: Column) -> str | None:
@@ -242,36 +248,42 @@ def time_part(name: Column) -> str | None:
     )
 
 
+def _parts(columns: Mapping[Column, np.ndarray]) -> dict[str, list[str]]:
+    """The text of each column, under its part of a time: a whole "date", a "clock" time, or a single number."""
+    parts: dict[str, list[str]] = {}
+    for name, cells in columns.items():
+        text = [str(cell).strip().removesuffix(".0") for cell in cells]
+        if _ELAPSED.fullmatch(text[0]):
+            parts["clock"] = text
+        elif len(text[0]) > len("yyyy") and not text[0].isalpha() and time_part(name) != "second":
+            parts["clock" if "date" in parts else "date"] = [_MIDNIGHT.sub("", one) for one in text]
+        else:
+            free = [part for part in TIME_PARTS[3 * ("date" in parts) :] if part not in parts]
+            parts[time_part(name) or [*free, "second"][0]] = text
+    if "day" in parts and "month" not in parts:
+        parts["doy"] = parts.pop("day")
+    return parts
+
+
 def joined_times(columns: Mapping[Column, np.ndarray]) -> np.ndarray:
     """(T,) the text of the times whose parts are in these `columns`."""
     if len(columns) == 1:
         return next(iter(columns.values()))
-    texts = {
-        name: pd.Series([_WHOLE.sub("", str(cell).strip()) for cell in cells], dtype=object)
-        for name, cells in columns.items()
-    }
-    parts: dict[str, pd.Series] = {}
-    for name, text in texts.items():
-        if ":" in text[0] and not _MOMENT.fullmatch(text[0].lower().partition(":")[0][:-2].strip()):
-            parts["clock"] = text
-        elif len(text[0]) > len("yyyy") and not text[0].isalpha() and time_part(name) != "second":
-            parts["date"] = text.str.replace(r"[ T]00:00:00[.0]*$", "", regex=True)
-        else:
-            free = [part for part in TIME_PARTS[3 * ("date" in parts) :] if part not in parts]
-            parts[time_part(name) or [*free, "second"][0]] = text
-    if "day" in parts and not parts.keys() & {"month", "week"}:
-        parts["doy"] = parts.pop("day")
-    if "doy" in parts and "year" in parts:
-        days = pd.to_datetime(parts["year"] + " " + parts["doy"], format="%Y %j", errors="coerce")
-        parts["date"] = days.map(str).str[: len("yyyy-mm-dd")]
-    if "date" not in parts:
-        parts["date"] = sum(
-            (parts[part].map(form.format) for part, form in _SPELT.items() if part in parts), ""
+    parts = _parts(columns)
+    if "doy" in parts:  # with no year, the days count from 1970
+        years = parts.get("year", ["1970"] * len(parts["doy"]))
+        days = pd.to_timedelta(pd.to_numeric(parts["doy"], errors="coerce") - 1, unit="D")
+        parts["date"] = list(
+            (pd.to_datetime(years, format="%Y", errors="coerce") + days).strftime("%Y-%m-%d")
         )
-    if "hour" in parts:
-        hours, minutes, seconds = (parts.get(part, 0 * parts["hour"]).str.zfill(2) for part in TIME_PARTS[3:])
-        parts["clock"] = hours + ":" + minutes + ":" + seconds
-    return np.asarray(parts["date"] + (" " + parts["clock"] if "clock" in parts else ""))
+    if "month" in parts:
+        parts = {part: text for part, text in parts.items() if part not in ("quarter", "week")}
+    date = "{date}" if "date" in parts else "".join(form for part, form in _SPELT.items() if part in parts)
+    clock = ":".join(f"{{{part}:0>2}}" if part in parts else "00" for part in TIME_PARTS[3:])
+    form = f"{date} " + ("{clock}" if "clock" in parts else clock * bool(parts.keys() & TIME_PARTS[3:]))
+    return np.array(
+        [form.format(**dict(zip(parts, row))).strip() for row in zip(*parts.values())], dtype=object
+    )
 
 # %% ../../nbs/internals/13_values.ipynb #a1143372
 _DIGITS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}

@@ -75,8 +75,8 @@ def time_step(model: Analysed) -> tuple[float, str]:
     -------
     step : float
     unit : str
-        "seconds" for dates and durations, "months" or "business days" for such dates, and "numbers" for plain
-        numbers, whose unit you know.
+        "seconds" for dates and durations, "months", "half months", "thirds of a month" or "business days" for
+        such dates, and "numbers" for plain numbers, whose unit you know.
 
     Raises
     ------
