@@ -11,7 +11,6 @@ from types import ModuleType
 
 EXTRAS = {  # of settings.ini, by the package that we import
     "openpyxl": "excel",
-    "pymatreader": "matlab",
     "h5py": "hdf5",
     "pyarrow": "parquet",
     "edfio": "edf",

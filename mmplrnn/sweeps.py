@@ -73,7 +73,7 @@ _BOOKKEEPING |= {
     "__orig_bases__",
     "_abc_impl",
 }
-_NO_CONTENT = (type(threading.Lock()), type(threading.RLock()), io.TextIOWrapper, io.BufferedWriter)
+_LOCKS = (type(threading.Lock()), type(threading.RLock()))
 
 
 def _named(code: CodeType, scope: dict[str, object]) -> Iterator[object]:
@@ -119,16 +119,29 @@ def _parts(value: object) -> object:
     if isinstance(value, CodeType):
         return value.co_code, value.co_consts, value.co_names, value.co_varnames, value.co_argcount
     if isinstance(value, pd.DataFrame):
-        return value.columns, [column for _, column in value.items()]
-    if isinstance(value, pd.Series | pd.Index):
-        return value.name, repr(value.dtype), np.asarray(value), getattr(value, "index", None)
+        return value.columns, value.index, value.attrs, [column.array for _, column in value.items()]
+    if isinstance(value, pd.Series):
+        return value.name, value.index, value.attrs, value.array
+    if isinstance(value, pd.Index):
+        levels = [value.get_level_values(level).array for level in range(value.nlevels)]
+        return list(value.names), getattr(value, "freq", None), levels
+    if isinstance(value, pd.Categorical):
+        return value.categories, value.ordered, value.codes
+    if isinstance(value, pd.api.extensions.ExtensionArray):
+        plain = isinstance(value.dtype, np.dtype) or isinstance(value, pd.arrays.NumpyExtensionArray)
+        return str(value.dtype), np.asarray(value) if plain else list(map(repr, value))
     if isinstance(value, property | cached_property):
         return getattr(value, "fget", None) or value.func  # type: ignore[union-attr]
     if isinstance(value, MappingProxyType):
         return dict(value)
-    if isinstance(value, _NO_CONTENT):
+    if isinstance(value, _LOCKS):
         return None
-    if callable(value) or isinstance(value, classmethod):
+    if isinstance(value, io.IOBase) and not value.readable():  # a log, which no result depends on
+        return None
+    wrapper = _is_installed(type(value).__module__) and not isinstance(
+        value, partial
+    )  # such as a cache or a compiler
+    if wrapper and (callable(value) or isinstance(value, classmethod)):
         if wrapped := getattr(value, "__dict__", {}).get("__wrapped__") or getattr(value, "__func__", None):
             return wrapped, getattr(value, "__self__", None)
     reduce = copyreg.dispatch_table.get(type(value))
@@ -161,8 +174,15 @@ class _Hasher:
 
     def _pieces(self, value: object) -> list[bytes]:
         if isinstance(value, np.ndarray) and not np.ma.isMaskedArray(value):
-            form = self.digest((value.shape, str(value.dtype)))
-            return [form, self.digest(value.tolist()) if value.dtype.hasobject else value.tobytes()]
+            form = self.digest(
+                (
+                    value.shape,
+                    str(value.dtype),
+                    getattr(value, "__dict__", None) if type(value) is not np.memmap else None,
+                )
+            )
+            padded = value.dtype.hasobject or value.dtype.names  # whose bytes are more than its values
+            return [form, self.digest(value.tolist()) if padded else value.tobytes()]
         if isinstance(value, set | frozenset):
             return sorted(map(self.digest, value))
         if isinstance(value, dict | list | tuple) and type(value) in (dict, list, tuple):
@@ -271,12 +291,22 @@ def _run(function: Callable[..., object], shared: _Settings, settings: _Settings
             return _failed(error)
 
 # %% ../nbs/internals/72_sweeps.ipynb #e48ac7a5
+def _by_value(setting: object) -> object:
+    """A setting without what equality ignores: the order of a dict, and whether a number is NumPy's."""
+    if type(setting) is dict:
+        pairs = [(_by_value(key), _by_value(value)) for key, value in setting.items()]
+        return dict(sorted(pairs, key=lambda pair: content_key(pair[0]) or ""))
+    if type(setting) in (list, tuple):
+        return type(setting)(map(_by_value, setting))  # type: ignore[call-arg,call-overload]
+    return setting.item() if isinstance(setting, np.integer | np.float64 | np.bool_ | np.str_) else setting
+
+
 def _paths(
     function: Callable[..., object], data: object, runs: list[_Settings], store: Path
 ) -> dict[int, Path]:
     """The file of each run that has a key."""
     shared = content_key((function, data, import_module("mmplrnn").__version__))
-    keys = [shared and content_key((shared, sorted(run.items()))) for run in runs]
+    keys = [shared and content_key((shared, _by_value(run))) for run in runs]
     if None in keys:
         culprit = "their settings" if shared else "the data, or something that the function refers to,"
         warnings.warn(

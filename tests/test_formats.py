@@ -12,15 +12,17 @@ import h5py
 import numpy as np
 import pandas as pd
 import polars as pl
+import pyarrow as pa
 import pynwb
 import pytest
 from conftest import ROOT
-from pynwb.behavior import Position
+from pynwb.behavior import CompassDirection, Position
 from pynwb.ecephys import ElectricalSeries
 from scipy import sparse
 from scipy.io import savemat
 
-from mmplrnn import read
+from mmplrnn import Spikes, align, read
+from mmplrnn._data.trials import familiar
 from mmplrnn._extras import EXTRAS
 
 X = {"x": "x"}
@@ -254,9 +256,8 @@ def test_nwb(tmp_path):
     ("suffix", "extra", "module"),
     [
         ("xlsx", "excel", "openpyxl"),
-        ("mat", "matlab", "pymatreader"),
         ("h5", "hdf5", "h5py"),
-        ("parquet", "parquet", "pyarrow.parquet"),
+        ("parquet", "parquet", "pyarrow.dataset"),
         ("edf", "edf", "edfio"),
         ("nwb", "nwb", "pynwb"),
     ],
@@ -292,3 +293,159 @@ for name in (*mmplrnn._MODULES, *mmplrnn.__all__):
 print(len(mmplrnn.read(mmplrnn.datasets.example_file(), dict(x="position"))["x"]))
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "595"
+
+
+def as_version_73(path, fill):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        fill(file)
+    with open(path, "r+b") as file:
+        file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")
+    return path
+
+
+def test_cells_and_structs_come_in_matlabs_order(tmp_path):
+    cells = np.empty((2, 3), object)
+    for k in range(6):
+        cells[k % 2, k // 2] = np.full(4, float(k))  # X{k + 1}
+
+    def fill(file):
+        parts = [
+            [file.create_dataset(f"#refs#/{one[0]}", data=one[None]).ref for one in row] for row in cells.T
+        ]
+        for name in ("cells", "one/x", "many/x"):
+            dataset = file.create_dataset(name, data=parts, dtype=h5py.ref_dtype)
+            if name != "many/x":  # the fields of a struct array have no class
+                dataset.attrs["MATLAB_class"] = np.bytes_("cell")
+
+    many = np.empty((2, 3), [("x", object)])
+    many["x"] = cells
+    savemat(old := tmp_path / "old.mat", {"cells": cells, "one": {"x": cells}, "many": many})
+    for path in (old, as_version_73(tmp_path / "new.mat", fill)):
+        for name in ("cells", "one.x", "one[0].x", "many.x"):
+            assert [trial["x"][0] for trial in read(path, {"x": name})] == list(range(6))
+        for name in ("cells[3]", "one[0].x[3]", "many[3].x"):
+            assert read(path, {"x": name})["x"].tolist() == [3] * 4
+
+
+def test_the_numbers_of_a_struct_array_are_a_series(tmp_path):
+    events = np.array([(0.5, "go"), (np.empty(0), "stop"), (2.5, "go")], [("x", object), ("kind", object)])
+    savemat(path := tmp_path / "a.mat", {"events": events})
+    np.testing.assert_equal(
+        read(path, {"x": "x", "s": "kind"}), {"x": [0.5, np.nan, 2.5], "s": ["go", "stop", "go"]}
+    )
+
+
+@pytest.mark.parametrize(
+    ("stored", "fill", "notes", "expected"),
+    [
+        (np.int16([1, -999, 3]), -999, {}, [1, np.nan, 3]),
+        (np.int16([0, 1, 3]), 0, {}, [0, 1, 3]),
+        (np.int16([1, 2, 3]), 2, {}, [1, 2, 3]),
+        (np.float32([1, -99.9, 3]), None, {"missing_value": -99.9}, [1, np.nan, 3]),
+        (np.int16([1, 500, -3]), None, {"valid_range": [0, 100], "scale_factor": 2}, [2, np.nan, np.nan]),
+        (np.int16([1, 500, -3]), None, {"valid_min": 0}, [1, 500, np.nan]),
+        (np.int8([1, -56, -1]), None, {"_Unsigned": "true", "_FillValue": np.int8(-1)}, [1, 200, np.nan]),
+        (np.int16([1, 30000]), None, {"scale_factor": np.int16(2)}, [2, 60000]),
+    ],
+)
+def test_hdf5s_marks_of_missing_data(tmp_path, stored, fill, notes, expected):
+    with h5py.File(path := tmp_path / "a.h5", "w") as file:
+        file.create_dataset("x", data=stored, fillvalue=fill).attrs.update(notes)
+    np.testing.assert_equal(read(path, X)["x"], expected)
+
+
+@pytest.mark.parametrize("suffix", [".parquet", ".feather"])
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2024-03-29", periods=6, tz="Europe/Berlin").delete(3),
+        pd.Index([0, 0.5, 1, 2, 2.5]),
+        pd.RangeIndex(100, 110, 2, name="ms"),
+    ],
+)
+def test_the_stored_index_places_the_rows(tmp_path, suffix, index):
+    series = pd.Series(np.arange(5.0), index, name="x")
+    table = pa.table(series.to_frame())
+    writer = pytest.importorskip(f"pyarrow{suffix}")
+    (writer.write_table if suffix == ".parquet" else writer.write_feather)(
+        table, path := tmp_path / f"a{suffix}"
+    )
+    found = read(path, X, output="pandas")["x"]
+    assert found.dropna().to_dict() == series.to_dict() and len(found) == 5 + (index.name is None)
+    assert str(getattr(found.index, "tz", "")) == str(getattr(index, "tz", ""))
+    assert familiar(table).to_dict() == series.to_frame().to_dict()
+
+
+def test_spike_times_as_a_column(tmp_path):
+    times = np.array([[0.05], [0.15], [0.16], [0.35]])
+    for given in (times, times.T, pd.DataFrame(times)[[0]].to_numpy(), pd.DataFrame(times)):
+        assert align({"n": Spikes(given)}, step=0.1)["n"].tolist() == [[1], [2], [0], [1]]
+    np.savez(path := tmp_path / "a.npz", t=times, unit=[[7], [3], [7], [7]])
+    assert read(path, {"n": "unit"}, time="t", events=True, step=0.2)["n"].tolist() == [[1, 2], [0, 1]]
+    with pytest.raises(ValueError, match="one column"):
+        Spikes(np.ones((50, 2)))
+
+
+def test_an_edf_file_with_a_pause_and_lost_samples(tmp_path):
+    values = np.arange(40.0)
+    values[5] = -999
+    signal = edfio.EdfSignal(
+        values, 10, label="x", physical_range=(-1000, 1000), digital_range=(-30000, 30000)
+    )
+    signal.digital[7] = -32768
+    notes = [edfio.EdfAnnotation(7, 1, "awake"), edfio.EdfAnnotation(8.8, 0.2, "BAD_ACQ_SKIP")]
+    raw = edfio.Edf([signal], annotations=notes).to_bytes().replace(b"EDF+C", b"EDF+D")
+    for old, new in ((b"+3\x14\x14", b"+8\x14\x14"), (b"+2\x14\x14", b"+7\x14\x14")):
+        raw = raw.replace(old, new)
+    (path := tmp_path / "a.edf").write_bytes(raw)
+    found = read(path, {"x": "x", "s": "annotations"}, missing=[-999])
+    expected = np.r_[0:20, np.full(50, np.nan), 20:40]
+    expected[[5, 7, 88, 89]] = np.nan
+    np.testing.assert_allclose(found["x"], expected, atol=0.02)
+    assert np.flatnonzero(found["s"] == "awake").tolist() == list(range(70, 80))
+
+
+def test_what_nwb_says_of_its_series(tmp_path):
+    file = pynwb.NWBFile("simulated", "a", datetime(2024, 1, 1, tzinfo=timezone.utc))
+    times = np.arange(1000) / 100
+
+    def add(name, data, timestamps, **options):
+        file.add_acquisition(
+            pynwb.TimeSeries(name=name, data=data, unit="V", timestamps=timestamps, **options)
+        )
+
+    add("light", [1.0, 5.0, 2.0], [0.0, 2.0, 7.0], continuity="step", conversion=2.0, offset=1.0)
+    add("licks", np.ones(3), [0.2, 0.4, 8.9], continuity="instantaneous")
+    add("water", [0.5, 0.25, 2.0], [0.2, 0.4, 8.9], continuity="instantaneous")
+    add("lfp", np.where((times >= 4.6) & (times < 5.4), 1e6, 1.0), times)
+    compass = file.create_processing_module("behavior", "what it did").add(CompassDirection())
+    heading = (355 + times + 3 * np.sin(40 * times)) % 360
+    compass.create_spatial_series(
+        "heading", heading, reference_frame="north", timestamps=times, unit="degrees"
+    )
+    for k, number in enumerate((0, 1, 0)):
+        file.add_unit(id=number, spike_times=np.arange(0.05, 10, 1 / (k + 1)))
+    file.add_invalid_time_interval(4.6, 5.4)
+    with pynwb.NWBHDF5IO(path := tmp_path / "a.nwb", "w") as writer:
+        writer.write(file)
+
+    names = ["light", "licks", "water", "lfp", "heading", "heading.xy", "units"]
+    found = read(path, dict(zip(names, names)), step=1, output="pandas")
+    assert all(
+        np.flatnonzero(pd.DataFrame(one).isna().any(axis=1)).tolist() == [4, 5] for one in found.values()
+    )
+    found = {name: one.dropna() for name, one in found.items()}
+    assert found["light"].tolist() == [3, 3, 11, 11, 11, 5, 5, 5]
+    assert found["licks"].tolist() == [2, 0, 0, 0, 0, 0, 1, 0] and found["water"].tolist() == [
+        0.75,
+        0,
+        0,
+        0,
+        0,
+        0,
+        2,
+        0,
+    ]
+    assert np.allclose(found["lfp"], 1) and found["units"].mean().to_dict() == {"0 0": 1, 1: 2, "0 2": 3}
+    assert np.allclose(found["heading"], (355 + found["heading"].index) % 360, atol=1)
+    assert np.allclose(found["heading.xy"]["sin"], np.sin(np.radians(found["heading"])), atol=0.01)

@@ -81,9 +81,7 @@ def test_zones_and_rates_may_differ():
     ("other", "message"),
     [
         (pd.Series(1.0, DAYS[[0, 1, 1, 2]]), "'b', by its index, is repeated at 2020-01-02"),
-        (pd.Series(1.0, DAYS[:8] + pd.Timedelta("5h")), "joint index.*irregular"),
         (pd.Series(1.0, pd.DatetimeIndex([DAYS[0], None])), "'b' has no time in its index at row 1"),
-        (pd.Series(1.0, DAYS[:9] + pd.Timedelta("36h")), "joint index.*irregular"),
         (pd.Series(1.0, DAYS[1:10].tz_localize("UTC")), "cannot be matched"),
         (pd.Series(1.0, np.arange(8.0)), "cannot be matched"),
         (np.ones(8), "'b' has 8 rows and no time index"),
@@ -174,8 +172,8 @@ def test_times_of_day_run_on_past_midnight():
 
 @pytest.mark.parametrize("gaps", [[1, 1.4, 0.6, 1] * 9, [0.85] * 20 + [1.15] * 20])
 def test_misses_that_are_large_or_add_up_are_no_jitter(gaps):
-    with pytest.raises(ValueError, match="irregular"):
-        placed({"x": pd.Series(1.0, np.cumsum(gaps))})
+    with pytest.warns(UserWarning, match="irregular"):
+        assert len(placed({"x": pd.Series(1.0, np.cumsum(gaps))})) > 1.5 * len(gaps)
 
 
 def test_inputs_are_held_over_steps_that_the_data_skip_too():

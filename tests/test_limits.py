@@ -1,5 +1,6 @@
 """Limits on files and memory, damaged files, and the hosts that the package runs on."""
 
+import gzip
 import json
 import os
 import shutil
@@ -12,6 +13,7 @@ import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
+import h5py
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -21,6 +23,7 @@ import torch
 from conftest import ROOT, fit
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.io import savemat
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from mmplrnn import MMPLRNN, _saving, load, read
@@ -309,3 +312,48 @@ def test_the_thread_limit_lasts_until_the_last_fit_ends():
         assert limits() == {1}
         second.__exit__(None, None, None)
         assert limits() == before
+
+
+CAPPED = """
+import resource, sys, psutil, h5py, openpyxl
+from mmplrnn import read
+resource.setrlimit(resource.RLIMIT_DATA, (psutil.Process().memory_info().data + 400 * 10**6,) * 2)
+for name in sys.argv[1:]:
+    try:
+        print(len(read(name, {"x": "x"})["x"]))
+    except ValueError as error:
+        print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
+def test_past_each_limit_comes_a_refusal_under_a_cap_on_memory(tmp_path):
+    line, rows = (gzip.compress(part * 10**7) for part in (b"1,", b"1\n"))
+    (tmp_path / "wide.csv.gz").write_bytes(line * 500)
+    (tmp_path / "long.csv.gz").write_bytes(gzip.compress(b"x\n") + rows * 8)
+    with open(tmp_path / "large.csv", "wb") as file:
+        file.truncate(21 * GB)  # which takes no space
+    with h5py.File(tmp_path / "large.h5", "w") as file:
+        file.create_dataset("x", (10**10,), float, chunks=True)
+    with h5py.File(tmp_path / "deep.h5", "w") as file:
+        file["a/" * 60 + "x"] = [1.0, 2.0]
+    nested = {"x": [1.0, 2.0]}
+    for _ in range(60):
+        nested = {"a": nested}
+    savemat(tmp_path / "deep.mat", nested)
+    savemat(tmp_path / "large.mat", {"x": np.zeros((10**8, 1), np.uint8)}, do_compression=True)
+    workbook(tmp_path / "stray.xlsx", XFD1048576="stray")
+    expected = {
+        "wide.csv.gz": "longer than the limit",
+        "long.csv.gz": "memory",
+        "large.csv": "limit of 20 GB",
+        "large.h5": "limit is 8 GB",
+        "deep.h5": "limit of 50 levels",
+        "deep.mat": "limit of 50 levels",
+        "large.mat": "memory",
+        "stray.xlsx": "2",
+    }
+    printed = subprocess.check_output([sys.executable, "-c", CAPPED, *expected], cwd=tmp_path, text=True)
+    assert [words in line for words, line in zip(expected.values(), printed.splitlines())] == [True] * len(
+        expected
+    ), printed

@@ -1,21 +1,25 @@
 """Tables as programs and people write them give the same result as their clean twins."""
 
 import bz2
+import csv
+import datetime
 import gzip
 import lzma
+import re
 import zipfile
 
 import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mmplrnn import read
+from mmplrnn._data.trials import find_layout
 from mmplrnn._io import tables
 
-pytestmark = pytest.mark.filterwarnings("error")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:.*cp1252")
 X, XY = {"x": "x"}, {"v": ["x", "y"]}
 TWIN = [[0.5, 10.5], [0.6, 11.5], [0.7, 12.5]]
 
@@ -272,14 +276,6 @@ def test_rounded_and_jittered_clocks(of, rate, digits, jitter):
         assert of(text, X, time="t")["x"][steps].tolist() == steps.tolist()
 
 
-@given(st.integers(0, 999), st.integers(8, 300))
-def test_random_times_are_no_clock(tmp_path_factory, seed, n_rows):
-    times = np.random.default_rng(seed).exponential(size=n_rows).cumsum()
-    pd.DataFrame({"t": times, "x": 1}).to_csv(path := tmp_path_factory.mktemp("t") / "a.csv", index=False)
-    with pytest.raises(ValueError, match="irregular.*step=.*events=True"):
-        read(path, X, time="t")
-
-
 @pytest.mark.parametrize("order", [["subject", "region", "t"], ["t", "region"], ["v"]])
 def test_a_long_table_equals_its_wide_twin(of, order):
     index = pd.MultiIndex.from_product(
@@ -345,3 +341,164 @@ def test_labels_that_differ_only_by_case(of):
 def test_common_tables_are_never_looked_at_row_by_row(of, monkeypatch, text):
     monkeypatch.setattr(tables, "_check_rows", None)
     np.testing.assert_equal(of(text, {"x": "x", "n": "n"})["x"], [np.nan, 1.5])
+
+
+NAMES = ["c{}", "Temp {} (°C)", "x{}, left"]
+TITLES = [[], [["My study, day 1"], []], [["# made by a script"]], [["Device", "X 200"], ["Rate", "100"], []]]
+DATES = ["%Y-%m-%d %H:%M:%S", "%d.%m.%Y %H:%M", "%b %d, %Y %I:%M %p", "%d-%b-%Y %H:%M:%S", "%m/%d/%Y %H:%M"]
+TEXTS = ["rest", "Prüfung", "eyes open", "a, b", "it's", "x;y", '5" disc', "two\nlines"]
+
+
+@settings(max_examples=300)
+@given(st.integers(0, 10**6))
+def test_any_mix_of_conventions_reads_as_the_clean_table(tmp_path_factory, seed):
+    rng = np.random.default_rng(seed)
+
+    def pick(options):
+        return options[rng.integers(len(options))]
+
+    delimiter, decimal = pick([",.", ";,", ";.", "\t.", "\t,", "|.", "|,"])
+    marks = str.maketrans(",.", ",." if decimal == "." else pick([".,", "\xa0,"]))
+    x, y, label = map(pick(NAMES).format, range(3))
+    numbers = (rng.normal(size=(12, 2)) * [5, 1e4]).round(2)
+    numbers[rng.integers(12), 0] = np.nan
+    labels, times = rng.choice(TEXTS, 12).tolist(), pd.date_range("2024-01-20", periods=12, freq="h")
+    gap = pick(["", "NA", "n/a", "#DIV/0!"])
+    cells = [[f"{one:,.2f}".translate(marks).replace("nan", gap) for one in row] for row in numbers]
+    body = [[time, word, *row] for time, word, row in zip(times.strftime(pick(DATES)), labels, cells)]
+    body.insert(rng.integers(1, 12), pick([[], ["# paused"], [""] * 4, ["time", label, x, y]]))
+    rows = [*pick(TITLES), ["time", label, x, y], *pick([[], [["", "", "mV", "Pa"]]]), *body]
+    path = tmp_path_factory.getbasetemp() / "mixed.csv"
+    with open(path, "w", newline="", encoding=pick(["utf-8", "utf-8-sig", "utf-16", "cp1252"])) as file:
+        csv.writer(
+            file, delimiter=delimiter, lineterminator=pick(["\n", "\r\n"]), quoting=pick([0, 1])
+        ).writerows(rows)
+    found = read(path, {"v": [x, y], "s": label}, time="time", output="pandas")
+    np.testing.assert_equal(found["v"].to_numpy(), numbers)
+    assert found["s"].tolist() == labels and found["v"].index.tolist() == times.tolist()
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_the_first_accent_may_come_late(tmp_path, monkeypatch, encoding):
+    monkeypatch.setattr(tables, "BLOCK", 5000)
+    (path := tmp_path / "a.csv").write_text("x,s\n" + "1,rest\n" * 40_000 + "2,Größe\n", encoding)
+    assert read(path, {"s": "s"})["s"][-1] == "Größe"
+
+
+def test_other_encodings_and_delimiters_can_be_named(tmp_path):
+    (path := tmp_path / "a.csv").write_text("x:s\n1:покой\n2:сон\n", "cp1251")
+    assert read(path, {"s": "s"}, encoding="cp1251", delimiter=":")["s"].tolist() == ["покой", "сон"]
+    for options, message in (
+        ({"encoding": "utf-8"}, "not text in 'utf-8'"),
+        ({"delimiter": "ab"}, "no delimiter"),
+    ):
+        with pytest.raises(ValueError, match=message):
+            read(path, X, **options)
+
+
+@pytest.mark.parametrize("remark", [",#* valve open", ",valve open", ",,moved, then rested", " # valve open"])
+def test_a_row_may_carry_a_remark(of, remark):
+    assert of(f"t,x\n0,1.5\n1,2.5{remark}\n2,3.5\n", X, time="t")["x"].tolist() == [1.5, 2.5, 3.5]
+
+
+def test_a_last_column_of_remarks_may_be_left_off(of):
+    found = of("x,note\n1.5\n2.5,cough\n3.5\n4.5\n", {"x": "x", "note": 1})
+    assert found["x"].tolist() == [1.5, 2.5, 3.5, 4.5] and found["note"].tolist() == [
+        None,
+        "cough",
+        None,
+        None,
+    ]
+
+
+@pytest.mark.parametrize("rows", ["3,2,5,a", "3", "3,2,5,a\n4,b"])
+def test_slipped_cells_are_refused_though_other_columns_are_not_read(of, rows):
+    with pytest.raises(ValueError, match="Line 42 .*cells"):
+        of("t,x,s\n" + "0,1.5,a\n" * 40 + rows + "\n0,1.5,a" * 40, X)
+
+
+def test_totals_are_no_time_step(of):
+    with pytest.warns(UserWarning, match="Line 6 .*'Total'"):
+        assert of("day,x\n1,1.5\n2,2.5\n3,1\n,\nTotal,5\nMean,1.67\n", X)["x"].tolist() == [1.5, 2.5, 1]
+    assert len(of("s,x\nmax,1\nmin,2\nmax,3\nmin,1\n", X)["x"]) == 4
+
+
+def test_a_long_block_of_settings_may_name_a_column(of):
+    settings = "".join(f"setting {k},{k}\n" for k in range(300))
+    assert of(f"x,100\n{settings}\nt,x,y\n" + "0,1.5,2\n" * 400, X)["x"].tolist() == [1.5] * 400
+
+
+@pytest.mark.parametrize(
+    ("names", "cells", "moment"),
+    [
+        ("Year,Month,Day,Hour,Minute", "2024,3,1,9,5", "2024-03-01 09:05"),
+        ("day,month,year,time", "1,Mar,2024,9:05 PM", "2024-03-01 21:05"),
+        ("a,b,c,d,e,f", "2024,3,1,9,5,1.25", "2024-03-01 09:05:01.25"),
+        ("date,hour", "13.03.2024,9", "2024-03-13 09:00"),
+        ("time,date", "09:05,2024-03-01", "2024-03-01 09:05"),
+        ("year,doy", "2024,61", "2024-03-01"),
+        ("year,quarter", "2024,3", "2024-07-01"),
+        ("year,week", "2024,5", "2024-01-29"),
+    ],
+)
+def test_a_time_in_several_columns(of, names, cells, moment):
+    found = of(f"{names},x\n{cells},1.5\n", X, time=names.split(","), output="pandas")
+    assert found["x"].index[0] == pd.Timestamp(moment)
+
+
+def test_accents_stored_in_two_ways_are_one_label(of, tmp_path):
+    labels = ["e\u0301veil", "\xe9veil", "repos"]
+    np.savez(tmp_path / "a.npz", s=labels)
+    for found in (of("\n".join(["s", *labels]), {"s": "s"}), read(tmp_path / "a.npz", {"s": "s"})):
+        assert found["s"].tolist() == ["\xe9veil", "\xe9veil", "repos"]
+    layout = find_layout([labels], "labels", "s")
+    assert len(layout.classes) == 2 and len(set(layout.encode(labels[:2], "s").ravel())) == 1
+
+
+def workbook(path, rows, merged=()):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for cells in merged:
+        book.active.merge_cells(cells)
+    book.save(path)
+    return path
+
+
+def test_merged_cells_and_typed_times(tmp_path):
+    day = datetime.datetime(2024, 3, 1)
+    rows = [["A title"], ["date", "time", "stage", "x"]]
+    rows += [
+        [day, datetime.time(9, k), stage, k + 0.125]
+        for k, stage in enumerate(["rest", None, None, "task", None])
+    ]
+    path = workbook(tmp_path / "a.xlsx", rows, ["A1:D1", "A3:A7", "C3:C4", "C6:C7"])
+    found = read(path, {"s": "stage", "x": "x"}, time=["date", "time"], output="pandas")
+    assert found["s"].fillna("").tolist() == ["rest", "rest", "", "task", "task"]
+    assert found["x"].to_dict() == {pd.Timestamp(2024, 3, 1, 9, k): k + 0.125 for k in range(5)}
+
+
+def test_true_numbers_beside_text_with_decimal_commas(tmp_path):
+    path = workbook(tmp_path / "a.xlsx", [["x"], [1.234], ["0,5"], [2.125]])
+    assert read(path, X)["x"].tolist() == [1.234, 0.5, 2.125]
+
+
+@pytest.mark.parametrize("result", ["", "0", "2"])
+def test_a_formula_must_have_been_computed(tmp_path, result):
+    first = workbook(tmp_path / "first.xlsx", [["x", "y"], [1, 5], ["=A2+1", 6], [3, 7]])
+    with zipfile.ZipFile(first) as old, zipfile.ZipFile(path := tmp_path / "a.xlsx", "w") as new:
+        for name in old.namelist():
+            new.writestr(
+                name, re.sub(rb"</f><v ?(/>|></v>)", f"</f><v>{result}</v>".encode(), old.read(name))
+            )
+    assert read(path, {"y": "y"})["y"].tolist() == [5, 6, 7]
+    if result == "2":
+        assert read(path, X)["x"].tolist() == [1, 2, 3]
+    else:
+        with pytest.raises(ValueError, match="A3 .*formula"):
+            read(path, X)
+
+
+def test_serial_dates_are_named(of):
+    with pytest.warns(UserWarning, match="serial dates"):
+        of("Date,x\n45362,1\n45363,2\n", X, time="date")

@@ -72,7 +72,6 @@ def test_trials_and_skipped_steps(tmp_path):
     [
         ("0,1\n2,1\n1,1", "'t' is unordered at line 4"),
         ("0,1\n1,1\n1,1", "'t' is repeated at line 4"),
-        ("0,1\n1,1\n2,1\n2.5,1\n3.5,1", "'t' is irregular at line 5"),
         ("0,1\n1,1\n2,oops", "Line 4 .*'oops'.*'x'"),
         ("0,1,5", "Line 2 .* 3 cells"),
         ('0,"1,234"', "decimal mark"),

@@ -4,12 +4,16 @@ import signal
 import subprocess
 import sys
 import threading
+from functools import partial, update_wrapper
 from pathlib import Path
+from pprint import pformat
 
 import numpy as np
 import pandas as pd
 import pytest
 from distributed import LocalCluster
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import mmplrnn
 from mmplrnn.sweeps import sweep
@@ -205,3 +209,82 @@ def test_a_cluster_with_one_late_worker_does_all_the_work(fatal, tmp_path):
         threading.Timer(2, cluster.scale, [1]).start()
         table = sweep(fatal, {"seed": range(5)}, tmp_path, scheduler=cluster.scheduler_address, verbose=False)
     assert table["value"].dropna().tolist() == [0, 2, 3, 4] and "died" in table["error"][1]
+
+
+PLAIN = (
+    st.none()
+    | st.booleans()
+    | st.integers(-2, 2)
+    | st.sampled_from([0.5, 1.0, 1e-320, "1", "a", "None", b"a", ""])
+)
+SETTINGS = st.recursive(
+    PLAIN,
+    lambda inner: (
+        st.lists(inner, max_size=3)
+        | st.lists(inner, max_size=3).map(tuple)
+        | st.dictionaries(st.sampled_from(["a", "b", 1]), inner, max_size=3)
+    ),
+    max_leaves=5,
+)
+
+
+def respelt(value):
+    """An equal setting, built anew in another order and from NumPy's numbers."""
+    if isinstance(value, dict):
+        return {key: respelt(value[key]) for key in reversed(value)}
+    if isinstance(value, list | tuple):
+        return type(value)(map(respelt, value))
+    return value if value is None or isinstance(value, bytes) else np.array(value)[()]
+
+
+def n_stored(folder, values):
+    sweep(lambda value: 0, {"value": values}, store=folder, verbose=False)
+    return len(list(folder.glob("*.json")))
+
+
+@settings(max_examples=150)
+@given(SETTINGS, SETTINGS)
+def test_different_settings_never_collide_and_equal_ones_never_rerun(tmp_path_factory, one, other):
+    folder = tmp_path_factory.mktemp("keys")
+    same = pformat(one) == pformat(other)  # which sorts dicts, and tells 1 from 1.0 and True
+    assert n_stored(folder, [one, other]) == 2 - same == n_stored(folder, [respelt(other), respelt(one)])
+
+
+class Scaled:
+    def __init__(self, gain):
+        self.gain = gain
+        update_wrapper(self, abs)
+
+    def __call__(self, x):
+        return self.gain * abs(x)
+
+
+def awkward_settings():
+    long, days = np.zeros(5000), pd.date_range("2024-01-01", periods=3)
+    bumped = long + (np.arange(5000) == 2500)
+    return [
+        *(long, bumped, long.astype("f4"), long.reshape(50, 100), np.ma.masked_array(long, bumped)),
+        *(pd.Series(pd.Categorical([0], np.r_[0, 1 + np.arange(5000) + one / 2])) for one in (long, bumped)),
+        *(pd.Series([2**60 + k, None], dtype="Int64") for k in range(2)),
+        *(
+            pd.Series(1, index)
+            for index in (days, days.tz_localize("UTC"), days.rename("day"), days.to_period())
+        ),
+        *(pd.MultiIndex.from_arrays([[1], [2]], names=names) for names in (["a", "b"], ["b", "a"])),
+        *(pd.DataFrame(index=range(n)) for n in range(2)),
+        *(update_wrapper(partial(round, ndigits=n), round) for n in range(2)),
+        *(Scaled(gain) for gain in range(2)),
+    ]
+
+
+def test_settings_that_print_alike_stay_apart(tmp_path):
+    assert (
+        n_stored(tmp_path, awkward_settings())
+        == len(awkward_settings())
+        == n_stored(tmp_path, awkward_settings())
+    )
+
+
+def test_an_open_file_is_never_taken_for_another(tmp_path):
+    with open(__file__) as file, pytest.warns(UserWarning, match="will not be stored"):
+        assert n_stored(tmp_path, [file]) == 0

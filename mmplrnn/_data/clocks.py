@@ -216,8 +216,8 @@ class Clock:
         resample = either("Resample to that step, as mmplrnn.align does.", "Pass --step to resample it.")
         faults = {
             "repeated at {}. Remove or average the repeats, or start a new trial there.": np.diff(ticks) == 0,
-            "over a million steps further at {}. Correct it, or start a new trial there.": gaps > LONGEST_GAP,
             f"irregular at {{}}: the model's step is {self}. {resample}": off,
+            "over a million steps further at {}. Correct it, or start a new trial there.": gaps > LONGEST_GAP,
         }
         for words, bad in faults.items():
             if bad.any():

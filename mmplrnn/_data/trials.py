@@ -5,12 +5,13 @@
 # %% auto #0
 __all__ = ['MOST_LABELS', 'SMALL_BYTES', 'BLOCKS_PER_STEP', 'CUBES', 'DATA_COPIES', 'BLOCKS_PER_CHANNEL', 'SQUARES', 'class_from',
            'labelled_trials', 'familiar', 'in_order', 'as_table', 'refuse_entries', 'observed_mean', 'as_numbers',
-           'Layout', 'find_layout', 'Trials', 'suggest', 'holds_trials', 'place', 'as_dicts', 'check_inputs',
-           'FitWarning', 'checked', 'check_count', 'check_enough', 'free_memory', 'memory_needed', 'require_memory',
-           'check_memory']
+           'composed', 'Layout', 'find_layout', 'Trials', 'suggest', 'holds_trials', 'place', 'as_dicts',
+           'check_inputs', 'FitWarning', 'checked', 'check_count', 'check_enough', 'free_memory', 'memory_needed',
+           'require_memory', 'check_memory']
 
 # %% ../../nbs/internals/10_trials.ipynb #20b24b68
 import sys
+import unicodedata
 import warnings
 from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
@@ -123,6 +124,8 @@ def familiar(value: object) -> object:
         return _from_pynapple(value)
     if class_from("xarray", value):
         return _from_xarray(value)
+    if class_from("pyarrow", value) in ("Table", "RecordBatch") and value.schema.pandas_metadata:  # type: ignore[attr-defined]
+        return value.to_pandas()  # type: ignore[attr-defined]  # with the index that it came with
     found = nw.from_native(value, allow_series=True, pass_through=True)
     if isinstance(found, nw.LazyFrame):
         found = found.collect()
@@ -201,6 +204,11 @@ def as_numbers(table: np.ndarray, where: str, columns: Sequence[object] | None =
     return numbers
 
 # %% ../../nbs/internals/10_trials.ipynb #0dbf564b
+def composed(label: object) -> object:
+    """A label with each accent joined to its letter. macOS stores the two apart."""
+    return unicodedata.normalize("NFC", label) if isinstance(label, str) else label
+
+
 @dataclass
 class Layout:
     """The form in which the user gives one modality."""
@@ -243,8 +251,11 @@ class Layout:
         return np.where(codes < 0, np.nan, codes)
 
     def _comparable(self, table: np.ndarray) -> np.ndarray:
-        """The entries in one row, with 0 and 1 as booleans if the classes are."""
+        """The entries in one row, with the accents of the classes, and with 0 and 1 as booleans if those are."""
         entries = table.ravel().astype(object)
+        spelt = {composed(label): label for label in self.classes or () if isinstance(label, str)}
+        for label in set(entries).difference(self.classes or ()) if spelt else ():
+            entries[entries == label] = spelt.get(composed(label), label)
         if self.classes and all(isinstance(label, bool) for label in self.classes):
             return np.array([{0: False, 1: True}.get(entry, entry) for entry in entries], dtype=object)
         return entries
@@ -283,6 +294,7 @@ def _classes(values: Sequence[object], tables: list[np.ndarray], ordered: bool, 
     found = [
         _plain(label) for label in pd.unique(np.concatenate([table[~pd.isna(table)] for table in tables]))
     ]
+    found = list({composed(label): label for label in found}.values())
     if any(isinstance(label, float) and np.isinf(label) for label in found):
         raise ValueError(
             f"{where} has an infinite label. "

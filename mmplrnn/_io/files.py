@@ -179,8 +179,10 @@ def refusing_damage(path: Path, kind: str, remedy: str) -> Iterator[None]:
     """A context in which whatever a library raises for a damaged file becomes one error."""
     try:
         yield
-    except (TooLarge, MemoryError, PermissionError):
+    except (TooLarge, PermissionError):
         raise
+    except MemoryError as error:
+        raise TooLarge(f"{path.name} unpacks to more than the free memory. Save less in it.") from error
     except Exception as error:  # each library raises many kinds
         raise ValueError(f"{path.name} is damaged, or is not {kind}. {remedy}") from error
 

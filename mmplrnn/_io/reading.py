@@ -14,16 +14,16 @@ import re
 import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import pandas as pd
 
 from .._advice import argument
-from .._data.clocks import DAY, SAMPLE, Clock, OffGrid, Times, find_clock, past_midnight
+from .._data.clocks import DAY, SAMPLE, Clock, OffGrid, Times, find_clock, index_times, past_midnight
 from .._data.gathering import Values, as_pandas, check_output
 from mmplrnn._io.align import (
     SLACK,
@@ -37,7 +37,9 @@ from mmplrnn._io.align import (
 )
 from .files import Column, Columns, Found, Piece, Request, check_result, first_bytes, listed
 from mmplrnn._io.formats import (
+    Indexed,
     Loaders,
+    arrow_variables,
     edf_streams,
     find,
     hdf5_variables,
@@ -45,7 +47,6 @@ from mmplrnn._io.formats import (
     npy_variables,
     npz_variables,
     nwb_streams,
-    parquet_variables,
     paths,
     read_variables,
 )
@@ -269,7 +270,7 @@ def _units(column: np.ndarray) -> list[Column]:
     """The different values in a `column`, in order."""
     names = [
         int(one) if isinstance(one, float) and one % 1 == 0 else one
-        for one in pd.factorize(column)[1].tolist()
+        for one in pd.factorize(column.ravel())[1].tolist()
     ]
     return [names[k] for k in in_natural_order(names)]
 
@@ -311,7 +312,7 @@ def _stream(name: Column, found: Found, rows: slice, request: Request, units: li
     if request.events and [name] == request.time_columns:
         return Spikes(starts[rows])
     if request.events:
-        groups = pd.Series(np.arange(len(column))).groupby(column).indices
+        groups = pd.Series(np.arange(len(column))).groupby(column.ravel()).indices
         return Spikes({unit: starts[rows][groups.get(unit, [])] for unit in units})
     if request.span_columns:
         return Intervals(starts[rows], _stops(found, starts, request)[rows], column)
@@ -323,7 +324,9 @@ FINEST = 1000  # steps in the shortest block; a grid finer than that is no grid
 
 def natural_step(streams: Collection[Stream], source: str) -> float:
     """The step of the signals, if they share one, or else the longest that meets every edge of the intervals."""
-    intervals = np.array([one._interval for one in streams if isinstance(one, Signal)])
+    intervals = np.array(
+        [one._interval for one in streams if isinstance(one, Signal) and one._how not in ("hold", "impulses")]
+    )
     if len(intervals) and np.allclose(intervals, intervals[0], rtol=1e-3, atol=0):
         return float(f"{intervals[0]:.12g}")
     edges = [np.r_[one._starts, one._stops] for one in streams if isinstance(one, Intervals)]
@@ -347,7 +350,8 @@ def resampled(
     """A trial for each of the `periods`, and sentences on what was done."""
     for name, stream in streams.items():
         if isinstance(stream, Signal) and (name in request.labels or name in request.counts):
-            stream._how = "nearest" if name in request.labels else "sum"
+            if stream._how not in ("hold", "impulses"):
+                stream._how = "nearest" if name in request.labels else "sum"
     parts, notes = on_one_clock({str(name): one for name, one in streams.items()}, step, periods)
     channels = {name: one._channels for name, one in streams.items() if one._channels}
     return [
@@ -455,6 +459,24 @@ class Variables(NamedTuple):
                     kept.append(name)
             return [name for name in sizes if name in kept]
 
+    def stored_time(self, path: Path, request: Request) -> str | None:
+        """The index that pandas stored, if it holds times that rise."""
+        with self.open(path, request) as tree:
+            if not isinstance(tree, Indexed) or len(tree.index) != 1:
+                return None
+            index = pd.Index(find(tree, name := tree.index[0], path.name)[0][0], name=name)
+        with suppress(ValueError):
+            times = index_times(pd.Series(0, index), name)
+            return (
+                name
+                if times
+                and times.kind != "row numbers"
+                and times.index.is_monotonic_increasing
+                and index.is_unique
+                else None
+            )
+        return None
+
     def all_names(self, path: Path, request: Request) -> list[str]:
         with self.open(path, request) as tree:
             return list(paths(tree, path.name))
@@ -485,14 +507,14 @@ class Streams(NamedTuple):
         with self.open(path, request) as offered:
             return list(offered)
 
-    def _streams(self, path: Path, request: Request) -> tuple[dict[Column, Stream], Stream | None]:
+    def _streams(self, path: Path, request: Request) -> tuple[dict[Column, Stream], Intervals | None]:
         """The streams that were asked for, and the times that the file calls invalid."""
         with self.open(path, request) as offered:
             loaders = list(offered.values())
             streams = {
                 name: loaders[match_name(str(name), list(offered), path.name)]() for name in request.names
             }
-            return streams, offered.get("invalid_times", lambda: None)()
+            return streams, cast(Intervals | None, offered.get("invalid_times", lambda: None)())
 
     def likely_step(self, path: Path, request: Request) -> float:
         """The streams' own step, or else a round one that gives about as many steps as a quick fit takes."""
@@ -518,13 +540,16 @@ class Streams(NamedTuple):
             )
         wanted = {name: streams[name] for name in request.wanted}
         step = natural_step(wanted.values(), path.name) if request.step is None else step_length(request.step)
+        for stream in wanted.values():
+            if invalid and isinstance(stream, Signal):
+                stream._drop(invalid)
         pieces, notes = resampled(wanted, request, step, trial_periods(cuts[0]) if cuts else [(None, None)])
         for piece in pieces if invalid else ():
             assert invalid and piece.times
-            spoilt = invalid._at(piece.times().to_numpy(), step)[0] > 0
+            spoilt = invalid._touches(piece.times().to_numpy(), step)
             for array in piece.values.values():
                 array[spoilt] = None
-        return pieces, notes + ["Steps within the file's invalid_times are missing."] * bool(invalid)
+        return pieces, notes + ["Steps that touch the file's invalid_times are missing."] * bool(invalid)
 
 # %% ../../nbs/internals/18_reading.ipynb #f67a4811
 Format = Cells | Variables | Streams
@@ -534,11 +559,12 @@ FORMATS: list[tuple[Format, tuple[str, ...], bytes | None]] = [  # with its suff
     (Variables(npy_variables), (".npy",), b"\x93NUMPY"),
     (Variables(matlab_variables, from_python=False), (".mat",), b"MATLAB "),
     (Variables(hdf5_variables), (".h5", ".hdf5", ".hdf"), b"\x89HDF"),
-    (Variables(parquet_variables), (".parquet", ".pq"), b"PAR1"),
+    (Variables(arrow_variables), (".parquet", ".pq"), b"PAR1"),
+    (Variables(arrow_variables), (".arrow", ".feather"), b"ARROW1"),
     (Streams(edf_streams), (".edf", ".bdf"), None),
     (Streams(nwb_streams), (".nwb",), None),
 ]
-_UNREAD = (".xls", ".ods", ".rds", ".rdata", ".sav", ".dta", ".feather", ".pkl", ".pickle", ".json", ".zst")
+_UNREAD = (".xls", ".ods", ".rds", ".rdata", ".sav", ".dta", ".pkl", ".pickle", ".json", ".zst")
 
 
 def format_of(path: Path) -> Format:
@@ -646,7 +672,7 @@ def read(
     output: str = "arrays",
     verbose: bool = True,
 ) -> dict[str, Values] | list[dict[str, Values]]:
-    """Read a text table, or an xlsx, Parquet, NumPy, MATLAB, HDF5, EDF or NWB file.
+    """Read a text table, or an xlsx, Parquet, Arrow, NumPy, MATLAB, HDF5, EDF or NWB file.
 
     Parameters
     ----------
@@ -713,7 +739,15 @@ def read(
     if not isinstance(columns, Mapping) or not columns or not all(map(listed, columns.values())):
         raise ValueError("Give the columns as a dict, such as {'bold': ['roi1', 'roi2'], 'stage': 'task'}.")
     request = Request(**{one.name: given[one.name] for one in fields(Request)})
-    trials, notes = read_trials(Path(path).expanduser(), request, output)
+    file = Path(path).expanduser()
+    if (
+        time is None
+        and rate is None
+        and isinstance(kind := format_of(file), Variables)
+        and kind.open is arrow_variables
+    ):
+        request = replace(request, time=kind.stored_time(file, request))
+    trials, notes = read_trials(file, request, output)
     if notes and verbose:
         print("\n  ".join(notes))
     return trials if listed(trial) or len(trials) > 1 else trials[0]

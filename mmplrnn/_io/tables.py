@@ -15,7 +15,6 @@ __all__ = ['Row', 'Rows', 'HEAD', 'HEAD_SIZE', 'SAMPLE_ROWS', 'SAMPLE_COLUMNS', 
 import csv
 import io
 import re
-import unicodedata
 import warnings
 import zipfile
 from array import array
@@ -35,7 +34,7 @@ import numpy as np
 import pandas as pd
 
 from .._advice import argument, either
-from .._data.trials import suggest
+from .._data.trials import composed, suggest
 from .._extras import import_extra
 from mmplrnn._io.files import (
     Column,
@@ -61,6 +60,7 @@ from mmplrnn._io.values import (
     number,
     numeric_marks,
     plain_name,
+    typed_times,
 )
 
 # %% ../../nbs/internals/16_tables.ipynb #eb34a759
@@ -103,9 +103,10 @@ def _check_size(path: Path, n_bytes: int) -> None:
 def encoding_of(path: Path) -> str:
     with unpacked(path) as file:
         sample = first = file.read(BLOCK)
-        while sample and sample.isascii():
+        while sample.isascii() and re.search(b"[\r\n]", sample):
             _check_size(path, file.tell())
             sample = file.read(BLOCK)
+    sample *= not sample.isascii()
     if first[257:262] == b"ustar":
         raise ValueError(f"{path.name} is a tar archive. Unpack it, and name one of its files.")
     shown = (sample or first[:HEAD]).rstrip(b"\0\x1a") + b"\0" * first.endswith(b"\n\0")
@@ -158,18 +159,18 @@ def delimiter_of(text: str, name: str) -> str:
     lines = [line for line in lines if not _COMMENT.match(line)] or lines
     tail = lines[len(lines) // 2 :][-SAMPLE_ROWS:]
     marks = [mark for mark in "\t;|, " if sum(mark in line for line in tail) >= EVEN_ROWS * len(tail)]
+    marks = marks or [
+        mark for mark in "\t;|," if mark in lines[0] and mark in "".join(lines[1:])
+    ]  # optional remarks
     if "," in marks and (other := next((mark for mark in marks if mark != ","), None)):
-        alike = [
-            line
-            for line in lines
-            if other == " " and line.count(",") == tail[-1].count(",") and ", " not in line
-        ]
-        if all(
-            is_value(cell.strip())
-            for line in tail + alike[:SAMPLE_ROWS]
-            for cell in line.split(other)
-            if "," in cell
-        ):
+        alike = [line for line in lines if line.count(",") == tail[-1].count(",") and ", " not in line]
+        shown = (
+            alike[:SAMPLE_ROWS] if other == " " else tail
+        )  # only a header tells "Jan 2024,5" from "rest 0,5"
+        n_cut = sum(
+            any("," in cell and not is_value(cell.strip()) for cell in line.split(other)) for line in shown
+        )
+        if n_cut < (1 if other == " " else EVEN_ROWS * len(tail)) and shown:
             marks.remove(",")
     if len(marks := [mark for mark in marks if mark != " "] or marks) < 2:
         return "".join(marks) or NO_DELIMITER
@@ -202,7 +203,9 @@ def text_sources(path: Path, request: Request) -> list[Source]:
     lines: list[str] = []
     for block in text_blocks(path, encoding, min(BLOCK, HEAD_SIZE)):
         lines += block.split("\n", HEAD)[:-1]
-        if len(lines) >= HEAD or (len(lines) > SAMPLE_ROWS and sum(map(len, lines)) > HEAD_SIZE):
+        if len(lines) >= HEAD or sum(map(len, lines)) > HEAD_SIZE * (
+            1 if len(lines) > SAMPLE_ROWS else SAMPLE_ROWS
+        ):
             break
     if not (text := "\n".join(lines[:HEAD])).strip():
         raise ValueError(f"{path.name} is empty. Check that it was saved whole.")
@@ -698,6 +701,10 @@ def _has(wanted: Sequence[Column], outline: Outline) -> bool:
         return False
 
 
+def _is_one_value(line: str) -> bool:
+    return bool(marks_of(line) or (is_value(line) and typed_times([line]).notna()[0]))
+
+
 def _numeric_header(outline: Outline, name: str) -> Iterator[str]:
     """A note, if a row of numbers was taken for the header and could be data, or the other way round."""
     whole = [[cell.isdecimal() for cell in row[:SAMPLE_COLUMNS]] for row in outline.body[:SAMPLE_ROWS]]
@@ -731,7 +738,11 @@ def find_outline(ways: list[Source], request: Request, name: str) -> Outline:
     else:
         whole = found[-1]
         named_columns = any(isinstance(one, str) for one in request.names)
-        lone = whole in usable and whole.width == 1 and whole.head.numeric == [0]
+        lone = (
+            whole in usable
+            and whole.width == 1
+            and mostly(_is_one_value, [row[0] for row in whole.head.tail if row[0].lower() not in NO_NUMBER])
+        )
         named = whole.levels and ways[0].delimiter not in whole.header[0]
         padded = any(re.search(r",0\d", row[0]) for row in whole.body)  # as no whole number is
         outline = whole if lone and (named or padded) else (usable * named_columns or found)[0]
@@ -1026,10 +1037,7 @@ class Labels:
 
     def add(self, cells: pd.Series) -> None:
         codes, texts = _texts(cells)
-        own = [
-            self.known.setdefault(unicodedata.normalize("NFC", unguarded(one)), len(self.known))
-            for one in texts
-        ]
+        own = [self.known.setdefault(str(composed(unguarded(one))), len(self.known)) for one in texts]
         self.codes.frombytes(np.array(own, np.intc)[codes].tobytes())
 
     def keys(self) -> pd.Categorical:
@@ -1112,6 +1120,10 @@ def read_columns(table: Table) -> Found:
     except OtherMark as other:
         table.decimal = str(other)
         found = _read(table, Decimals(table, table.decimal))
+    except (MemoryError, pd.errors.ParserError) as error:
+        raise ValueError(
+            f"{table.name} cannot be read ({str(error).strip() or 'out of memory'}). Split it, or save it anew."
+        ) from error
     for note in table.notes:
         warnings.warn(note, stacklevel=2)
     return found

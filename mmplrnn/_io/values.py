@@ -33,7 +33,9 @@ _SWAP = str.maketrans(",.", ".,")
 
 def number(cell: str, decimal: str = ".") -> float | None:
     """The number in a `cell`, or None."""
-    text = (cell if cell.isascii() else cell.translate(_SIGNS)).partition(" #")[0]  # a remark may follow it
+    text = (
+        (cell if cell.isascii() else cell.translate(_SIGNS)).replace("\t", " ").partition(" #")[0]
+    )  # a remark may follow it
     if owed := _OWED.fullmatch(text):
         text = "-" + (owed[1] or owed[2])
     text = text.translate(_SWAP) if decimal == "," else text
@@ -102,7 +104,6 @@ def match_name(name: str, known: Sequence[object], source: str) -> int:
 
 # %% ../../nbs/internals/13_values.ipynb #60b07f15
 _RESPELLINGS = {
-    r"^(q[1-4])\W?(\d{4})$": r"\2\1",
     r"^(\d{4})m(\d\d?)$": r"\1-\2",
     r"^([a-z]{3})-(\d\d)$": r"1 \1 \2",  # Excel's Jan-24
     r"(?<=\d)[_ t](\d\d)[-.](\d\d)[-.](\d\d)$": r" \1:\2:\3",  # as in the names of files
@@ -113,6 +114,7 @@ _RESPELLINGS = {
 }
 _DATE = rf"^(\d\d?)([-/. ]) ?(\d\d?|{_MONTH})\2 ?(\d{{4}}|\d\d)\b(?!:)"
 _WEEK = r"^(\d{4})-?w(\d\d)$"
+_QUARTER = r"^(?=.*(\d{4}))(?:\d{4}\W?)?q([1-4])(?:\W?\d{4})?$"
 _ELAPSED = re.compile(r"(?:-?\d+ days?,? \+?)?\d+:[\d:.]+|[\d:.]+ ?[ap]\.?m\.?", re.IGNORECASE)
 _ZONED = re.compile(r".*:\d\d[\d.,]* ?(?:[ap]m)? ?(?:z|utc|gmt|[+-]\d\d(?::?\d\d)?)")
 PIVOT_YEAR = 69  # short years from here on are in the 1900s, as POSIX has it
@@ -131,6 +133,10 @@ def _monday(week: re.Match) -> str:
     return str(pd.to_datetime(f"{week[1]} {week[2]} 1", format="%G %V %u", errors="coerce"))
 
 
+def _first_month(quarter: re.Match) -> str:
+    return f"{quarter[1]}-{3 * int(quarter[2]) - 2:02}"
+
+
 def typed_times(cells: Sequence[object] | np.ndarray, order: str = "dmy") -> pd.Index:
     """The dates or times of day that `cells` (T,) spell, with NaT for what is neither. Zones become UTC.
 
@@ -140,7 +146,8 @@ def typed_times(cells: Sequence[object] | np.ndarray, order: str = "dmy") -> pd.
     samples = [str(text[k]).strip() for k in (0, len(text) // 2, -1)]  # a column is spelt in one way
     elapsed = _ELAPSED.fullmatch(samples[0])
     of_day = elapsed and samples[0].lower().endswith(("m", "m."))
-    for odd, usual in (*_RESPELLINGS.items(), (_DATE, partial(_year_first, order=order)), (_WEEK, _monday)):
+    rules = {**_RESPELLINGS, _DATE: partial(_year_first, order=order), _WEEK: _monday, _QUARTER: _first_month}
+    for odd, usual in rules.items():
         if any(map((pattern := re.compile(odd, re.IGNORECASE)).search, samples)):
             text = np.array([pattern.sub(usual, str(cell).strip()) for cell in text], dtype=object)  # type: ignore[call-overload]
     if elapsed and not of_day:

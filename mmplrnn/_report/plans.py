@@ -486,6 +486,8 @@ class Preview:
         table = str(name).partition(".")[0]
         if self.has_clock and table in ("trials", "epochs", "invalid_times") and values.dtype != object:
             return Guess(None, "it describes intervals, and holds no words")
+        if self.has_clock and f"{name}.xy" in self.names:
+            return Guess(None, "it is an angle, and its cosine and sine are modelled")
         if counts_rows(values, name):
             return Guess(None, "it only counts rows or time")
         if plain_name(name).endswith("likelihood"):
