@@ -18,7 +18,8 @@ CALENDARS = {
     **{
         str(rule): pd.date_range("2019-01-01 09:00", periods=240, freq=rule)
         for rule in (
-            *("bh", "B", "SMS", "SME", "BME", "BMS", "ME", "QE", "WOM-2TUE", "LWOM-FRI"),
+            *("bh", "B", "SMS", "SME", "BME", "BMS", "ME", "QE", "WOM-2TUE"),
+            offsets.LastWeekOfMonth(weekday=4),
             offsets.SemiMonthBegin(day_of_month=16),
             offsets.CustomBusinessHour(start="10:00", end="14:00", weekmask="Tue Wed Thu Fri Sat"),
             offsets.BusinessHour(start=["08:00", "14:00"], end=["12:00", "17:00"]),

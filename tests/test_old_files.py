@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 from conftest import ROOT
 
@@ -80,6 +81,13 @@ def test_format_version_11_still_opens():
     model, expected = load(FIXTURES / "v11-bursts.npz"), np.load(FIXTURES / "v11-bursts-expected.npz")
     assert np.allclose(model.predict({"x": expected["x"]})["x"], expected["rates"], rtol=0.01)
     assert model.decoders_["x"].taper == 0.75
+
+
+def test_format_version_12_still_opens():
+    model, expected = load(FIXTURES / "v12-hours.npz"), np.load(FIXTURES / "v12-hours-expected.npz")
+    hours = pd.date_range("2024-01-01 09:00", periods=210, freq="bh")
+    ahead = model.forecast({"x": pd.Series(expected["x"], hours[:200])}, 10)["x"]
+    assert np.allclose(ahead, expected["forecast"], atol=1e-4) and ahead.index.equals(hours[200:])
 
 
 def test_a_retired_setting_of_a_trainer_is_dropped():

@@ -1,5 +1,6 @@
 #!/usr/bin/env bash
 # Installs the lowest versions that settings.ini allows, on the lowest Python, and runs the readers and some fits.
+# It needs uv, and downloads several GB for torch. PYTHON names another interpreter.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -12,12 +13,11 @@ uv pip install -q --resolution lowest-direct --only-binary :all: -r <(
 from configparser import ConfigParser
 
 (settings := ConfigParser()).read("settings.ini")
-extras = "download excel matlab parquet edf nwb".split()
+extras = "vi notebooks parquet edf nwb cluster".split()
 print(settings["requirements"]["install"], *(settings["extras"][one] for one in extras))
 PY
 )
 uv pip freeze >"$place/lowest.txt"
 uv pip install -q -c "$place/lowest.txt" pytest pytest-xdist hypothesis polars
-cat "$place/lowest.txt"
 "$place/venv/bin/python" -m pytest -q -n 2 -p no:cacheprovider \
-  tests/test_{reading,ordinary_files,tables,formats,calendars,frames,command,old_files,auto}.py "$@"
+  tests/test_{reading,ordinary_files,tables,formats,calendars,frames,command,old_files,auto,sweeps,mtf}.py "$@"

@@ -21,6 +21,7 @@ import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from datetime import tzinfo
 from functools import partial
 from numbers import Integral
 from pathlib import Path
@@ -131,7 +132,7 @@ class Found(NamedTuple):
     keys: dict[Column, pd.Categorical]
     times: np.ndarray | None
     place: Callable[[int], str]
-    zone: str | None = None
+    zone: str | tzinfo | None = None
 
 
 class Piece(NamedTuple):

@@ -291,7 +291,7 @@ def _found(values: dict[Column, np.ndarray], request: Request, source: str) -> F
         return Found(values, keys, moments[0].copy() if moments else None, "row {}".format)
     dates = Dates(request.time_place, request.day_first)
     dates.add(joined_times(dict(zip(request.time_columns, moments))))
-    zone = getattr(getattr(moments[0][0], "tz", None), "key", "UTC") if dates.zoned else None
+    zone = getattr(moments[0][0], "tz", "UTC") if dates.zoned else None
     return Found(values, keys, dates.values(), "row {}".format, zone)
 
 

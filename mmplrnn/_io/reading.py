@@ -15,6 +15,7 @@ import warnings
 from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager, suppress
 from dataclasses import fields, replace
+from datetime import tzinfo
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple, cast
@@ -227,11 +228,11 @@ def _tell_of_skips(found: Found, rows: np.ndarray, steps: np.ndarray, clock: Clo
     )
 
 # %% ../../nbs/internals/18_reading.ipynb #538e9256
-def time_index(times: np.ndarray, zone: str | None) -> pd.Index:
+def time_index(times: np.ndarray, zone: str | tzinfo | None) -> pd.Index:
     return pd.DatetimeIndex(times, tz="UTC").tz_convert(zone) if zone else pd.Index(times)
 
 
-def _filled_times(times: np.ndarray, steps: np.ndarray, clock: Clock, zone: str | None) -> pd.Index:
+def _filled_times(times: np.ndarray, steps: np.ndarray, clock: Clock, zone: str | tzinfo | None) -> pd.Index:
     return clock.times_at(np.arange(steps[-1] + 1), time_index(times, zone), steps)
 
 
