@@ -85,7 +85,6 @@ website:
           - docs/guide.md
           - docs/studies.md
           - docs/command.md
-          - docs/reading.md
           - docs/data.md
           - docs/results.md
           - docs/format.md
