@@ -449,3 +449,13 @@ def test_what_nwb_says_of_its_series(tmp_path):
     assert np.allclose(found["lfp"], 1) and found["units"].mean().to_dict() == {"0 0": 1, 1: 2, "0 2": 3}
     assert np.allclose(found["heading"], (355 + found["heading"].index) % 360, atol=1)
     assert np.allclose(found["heading.xy"]["sin"], np.sin(np.radians(found["heading"])), atol=0.01)
+
+
+def test_an_irregular_nwb_series_loses_no_sample(tmp_path):
+    file = pynwb.NWBFile("simulated", "a", datetime(2024, 1, 1, tzinfo=timezone.utc))
+    times = np.random.default_rng(0).exponential(size=200).cumsum()
+    file.add_acquisition(pynwb.TimeSeries(name="x", data=times, unit="s", timestamps=times))
+    with pynwb.NWBHDF5IO(path := tmp_path / "a.nwb", "w") as writer:
+        writer.write(file)
+    found = read(path, X, output="pandas")["x"].dropna()
+    assert found.tolist() == times.tolist() and np.abs(found.index.to_numpy() - times).mean() < 0.1

@@ -16,7 +16,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from mmplrnn import read
-from mmplrnn._data.trials import find_layout
+from mmplrnn._data.gathering import gather
+from mmplrnn._data.trials import Layout, find_layout
 from mmplrnn._io import tables
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:.*cp1252")
@@ -436,6 +437,23 @@ def test_a_long_block_of_settings_may_name_a_column(of):
         ("a,b,c,d,e,f", "2024,3,1,9,5,1.25", "2024-03-01 09:05:01.25"),
         ("date,hour", "13.03.2024,9", "2024-03-13 09:00"),
         ("time,date", "09:05,2024-03-01", "2024-03-01 09:05"),
+        ("d,t,p", "2024-03-13,2:00,PM", "2024-03-13 14:00"),
+        ("date,time,offset", "2024-03-13,09:00,+01:00", "2024-03-13 08:00Z"),
+        ("date,time", "20240313,0930", "2024-03-13 09:30"),
+        ("date,time,ms", "2024-03-13,09:30:00,250", "2024-03-13 09:30:00.25"),
+        ("date,hour", "2024-03-13,24", "2024-03-14"),
+        ("Year,DoY,Hour", "2024,2,1.5", "2024-01-02 01:30"),
+        ("year,yday,hhmm", "2024,2,130", "2024-01-02 01:30"),
+        ("mo,da,yr", "3,1,24", "2024-03-01"),
+        ("YY,MM,DD,hh,mm", "2024,3,1,9,5", "2024-03-01 09:05"),
+        ("a,b,c", "13,3,2024", "2024-03-13"),
+        ("t", "2024-03-13 24:00", "2024-03-14"),
+        ("t", "2024-03-13 22:00:00 GMT-0500", "2024-03-14 03:00Z"),
+        ("t", "2024-07-13 22:00:00 CEST", "2024-07-13 22:00"),
+        ("t", "10:00:00 13/03/2024", "2024-03-13 10:00"),
+        ("t", "11Mar2024:22:00:00", "2024-03-11 22:00"),
+        ("t", "20240311_220000", "2024-03-11 22:00"),
+        ("t", "Mar 11 24", "2024-03-11"),
         ("year,doy", "2024,61", "2024-03-01"),
         ("year,quarter", "2024,3", "2024-07-01"),
         ("year,week", "2024,5", "2024-01-29"),
@@ -497,6 +515,33 @@ def test_a_formula_must_have_been_computed(tmp_path, result):
     else:
         with pytest.raises(ValueError, match="A3 .*formula"):
             read(path, X)
+
+
+@pytest.mark.parametrize("cell", ["10:00 11/03/2024", "Mon 11/03/2024", "110324 10:00"])
+def test_the_day_is_never_guessed(of, cell):
+    with pytest.raises(ValueError, match="day_first"):
+        of(f"t,x\n{cell},1\n", X, time="t")
+
+
+def test_offsets_that_change_keep_whole_days(of):
+    days = pd.date_range("2024-03-01 09:00", periods=60, tz="Europe/Berlin", name="t")
+    with pytest.warns(UserWarning, match="time_zone="):
+        found = of(pd.DataFrame({"x": 1.0}, days).to_csv(), X, time="t", output="pandas")
+    assert gather(found, None, {"x": Layout(1, True)}).conventions.clock.step == 86_400
+
+
+@pytest.mark.parametrize("clock", ["", "0.01\t"])
+def test_a_chart_recorders_settings(of, clock):
+    block = (
+        "Interval=\t0.01 s\nChannelTitle=\tx\ty\nRange=\t10 V\t2 V\nTopValue=\t200\t5\n"
+        + f"{clock}80.5\t0.1\n" * 20
+    )
+    assert of(block * 2, XY)["v"].tolist() == [[80.5, 0.1]] * 40
+
+
+def test_a_row_that_counts_the_samples(of):
+    with pytest.warns(UserWarning, match="Line 2 .*skipped"):
+        assert of("sec\tx\ty\n\t20\t20\n" + "0.01\t80.5\t0.1\n" * 20, X)["x"].tolist() == [80.5] * 20
 
 
 def test_serial_dates_are_named(of):

@@ -19,5 +19,6 @@ PY
 )
 uv pip freeze >"$place/lowest.txt"
 uv pip install -q -c "$place/lowest.txt" pytest pytest-xdist hypothesis polars
+uv pip install -q --no-deps -e .
 "$place/venv/bin/python" -m pytest -q -n 2 -p no:cacheprovider \
   tests/test_{reading,ordinary_files,tables,formats,calendars,frames,command,old_files,auto,sweeps,mtf}.py "$@"

@@ -556,6 +556,9 @@ def find_clock(trials: Sequence[Mapping[str, Times]], known: Clock | None = None
     calendar = calendar_of([times.index for times in every])
     gaps = [np.diff(np.sort(calendar.ticks(times.index))) for times in every]
     clock = replace(calendar, step=_fastest(gaps, usual_step))
+    n_days = clock.step / SECONDS_IN_A_DAY
+    if kind.startswith("dates") and 0.5 < n_days < np.inf and abs(n_days - round(n_days)) < 1 / 24 / FEW_GAPS:
+        clock = replace(clock, step=float(round(n_days) * SECONDS_IN_A_DAY))  # but for a change of the clocks
     try:
         for series in trials:
             place_on_clock(series, clock)

@@ -402,6 +402,9 @@ class Signal(Stream):
             ratio = step / self._interval
             uneven = ", in unequal numbers of samples" * bool(abs(ratio - round(ratio)) > 1 - FASTER)
             return summed(values, samples, self._interval, times, step), f"summed within each step{uneven}"
+        if interval > 2 * step:  # there is room, so a sample whose step is taken gets the next
+            room = (1 + SLACK) * step * np.arange(len(samples))
+            samples = np.maximum.accumulate(samples - room) + room
         return np.concatenate([values, gap])[nearest(samples, times, step)], "put at the nearest steps"
 
     def _at(self, times: np.ndarray, step: float) -> tuple[np.ndarray, str]:

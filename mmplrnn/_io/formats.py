@@ -44,7 +44,6 @@ from mmplrnn._io.values import (
     NO_LABEL,
     Dates,
     absent_marks,
-    joined_times,
     match_name,
     numeric_marks,
     plain_name,
@@ -290,8 +289,8 @@ def _found(values: dict[Column, np.ndarray], request: Request, source: str) -> F
     if len(moments) < 2 and all(one.dtype.kind in "iufmM" for one in moments):
         return Found(values, keys, moments[0].copy() if moments else None, "row {}".format)
     dates = Dates(request.time_place, request.day_first)
-    dates.add(joined_times(dict(zip(request.time_columns, moments))))
-    zone = getattr(moments[0][0], "tz", "UTC") if dates.zoned else None
+    dates.add(*zip(request.time_columns, moments))
+    zone = getattr(moments[0][0], "tz", None) or dates.zone(request.time_zone)
     return Found(values, keys, dates.values(), "row {}".format, zone)
 
 

@@ -292,7 +292,7 @@ def _stops(found: Found, starts: pd.Index, request: Request) -> pd.Index:
     column = found.values[name]
     if column.dtype.kind in "OU":
         dates = Dates(f"The column {name!r}", request.day_first)
-        dates.add(list(column))
+        dates.add((name, column))
         column = dates.values()
     if request.duration is None and column.dtype.kind == "m":  # a block may pass midnight
         return starts + (pd.Index(column) - starts) % DAY
@@ -325,11 +325,11 @@ FINEST = 1000  # steps in the shortest block; a grid finer than that is no grid
 
 def natural_step(streams: Collection[Stream], source: str) -> float:
     """The step of the signals, if they share one, or else the longest that meets every edge of the intervals."""
-    intervals = np.array(
-        [one._interval for one in streams if isinstance(one, Signal) and one._how not in ("hold", "impulses")]
-    )
+    signals = [one for one in streams if isinstance(one, Signal) and one._how not in ("hold", "impulses")]
+    intervals = np.array([one._interval for one in signals])
     if len(intervals) and np.allclose(intervals, intervals[0], rtol=1e-3, atol=0):
-        return float(f"{intervals[0]:.12g}")
+        clock = find_clock([{source: Times(pd.Index(one._samples[:SAMPLE]), "numbers")} for one in signals])
+        return clock.step if clock.irregular else float(f"{intervals[0]:.12g}")
     edges = [np.r_[one._starts, one._stops] for one in streams if isinstance(one, Intervals)]
     if len(edges) == len(streams) and len(ticks := np.unique((np.concatenate(edges) * 1e6).round())) > 1:
         step = np.gcd.reduce(ticks.astype(np.int64))

@@ -54,7 +54,6 @@ from mmplrnn._io.values import (
     absent_marks,
     is_value,
     is_word,
-    joined_times,
     marks_of,
     match_name,
     number,
@@ -353,7 +352,8 @@ def sources(path: Path, request: Request) -> AbstractContextManager[list[Source]
 # %% ../../nbs/internals/16_tables.ipynb #75f0d4e5
 _UNIT = re.compile(
     r"[\[(].*[\])]|-|1|%|°.?|1/.*|.{1,4}/.{1,4}|[pnuμµmckM]?(?:s|m|g|l|L|V|A|N|W|T|K|C|M|Pa|Hz|Ohm|mol|bar)|"
-    r"secs?|seconds?|min|h|deg.*|rad|px|pixels?|counts?|a\.?u\.?|float\d*|double|int\d*|bpm|mmHg|dB|ppm"
+    r"[\d.]+ [a-zA-Zµ]{1,4}|TS|RN|Smp|Avg|Tot|Volts|yr|mo|dy|hr|mn|"
+    r"secs?|seconds?|min|h|[dD]eg.*|rad|px|pixels?|counts?|a\.?u\.?|float\d*|double|int\d*|bpm|mmHg|dB|ppm"
 )
 
 
@@ -363,12 +363,17 @@ def holds_units(level: Row) -> bool:
 
 
 def is_comment(row: Row, width: int) -> bool:
-    """Whether a row is a remark. One with `width` cells that begins with `#3` or `#N/A` is not."""
-    return bool(_COMMENT.match(row[0]) and (len(row) != width or row[0].startswith(("# ", "## "))))
+    """Whether a row is a remark, or a setting such as `Range=`. One with `width` cells that begins with `#3` or `#N/A` is not."""
+    remark = _COMMENT.match(row[0]) and (len(row) != width or row[0].startswith(("# ", "## ")))
+    return bool(remark or (row[0].endswith("=") and row[0][0].isalpha()))
 
 
 def _uncommented(cells: Row, delimiter: str, width: int) -> Row:
     """The cells of a row. A comment is cut anew, if that gives a name for each of `width` columns."""
+    if (
+        cells[0].endswith("=") and len(cells) == width + 1
+    ):  # a chart recorder's "ChannelTitle=", over no column
+        return cells[1:]
     mark = _COMMENT.match(cells[0])
     if not mark or (len(cells) == width and (cells[0] == "#" or (mark[0] == "%" and delimiter != " "))):
         return cells  # "#" and "% correct" may be names
@@ -565,6 +570,10 @@ def _joins_header(head: Head, place: int, names: Row, request: Request) -> bool:
     marks = absent_marks(request.missing, set())
     if set(cells) <= {"-", ""}:  # no units, unless that is how this file marks a gap
         return bool(request.time_columns) or not any("-" in row for row in [marks, *head.rows[place + 1 :]])
+    if not cells[0] and cells[1].isdecimal() and set(cells) == {"", cells[1]}:
+        return (
+            int(cells[1]) >= len(head.rows) - place - 1 > SAMPLE_ROWS / 2
+        )  # each channel's number of samples
     labels = set(map(plain_name, request.labels))
     words = [
         (cells[k], names[k]) for k in head.numeric if k < min(len(cells), len(names)) and is_word(cells[k])
@@ -774,6 +783,7 @@ class Table:
         self.notes = dict.fromkeys(outline.notes)
         self.blank = f' \t"{self.source.delimiter}'
         self.openings = ["#", "%", "//", "```", *(next(filter(None, row)) for row in outline.repeated)]
+        self.openings += {row[0] for row in outline.head.rows if row[0].endswith("=")}
         blank = f"[{re.escape(self.blank)}]*"
         self.suspect = re.compile(rf"\n{blank}(?:(?:{'|'.join(map(re.escape, self.openings))}).*|(?=\n))")
         self.totals = re.compile(
@@ -1096,7 +1106,7 @@ def _read(table: Table, decimals: Decimals) -> Found:
         for name, column in columns.items():
             column.add(cells[positions[name]])
         if dates:
-            dates.add(joined_times({name: cells[positions[name]].to_numpy() for name in moments}))
+            dates.add(*((name, cells[positions[name]].to_numpy()) for name in moments))
     if not n_rows:
         raise ValueError(f"{table.name} has a header but no data. Check that it was saved whole.")
     values = {name: columns[name].values() for name in {*request.wanted, *request.span_columns, *numeric}}
@@ -1107,7 +1117,7 @@ def _read(table: Table, decimals: Decimals) -> Found:
         {name: cast(Labels, columns[name]).keys() for name in request.key_columns},
         dates.values() if dates else values[moments[0]] if moments else None,
         lambda row: f"line {table.line_of(row)} of {table.name}",
-        "UTC" if dates and dates.zoned else None,
+        dates.zone(request.time_zone) if dates else None,
     )
 
 

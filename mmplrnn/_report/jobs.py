@@ -258,11 +258,11 @@ def _future_table(path: Path, plan: Plan, n_steps: int) -> pd.DataFrame | np.nda
         {key: value for key, value in plan.options.items() if key != "trial"} if timed else preview.spelling
     )
     table = Plan({"inputs": plan.inputs}, {"inputs": ""}, options=options).load(path).trials[0]["inputs"]
-    if len(table) < n_steps:
+    if not timed and len(table) < n_steps:
         raise ValueError(
             f"{path.name} has {len(table)} rows, and {n_steps} steps need one each. Lower --steps."
         )
-    return table if timed else table.to_numpy()[:n_steps]
+    return table.dropna(how="all") if timed else table.to_numpy()[:n_steps]
 
 
 def _with_all_channels(model: MMPLRNN, plan: Plan, loaded: Loaded) -> None:

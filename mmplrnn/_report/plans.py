@@ -17,7 +17,7 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from fnmatch import fnmatchcase
 from functools import cache
-from itertools import groupby, takewhile
+from itertools import groupby
 from pathlib import Path
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ from .._data.trials import suggest
 from .._io.files import Column, Columns, Request, listed
 from .._io.reading import Streams, Variables, format_of, read_trials
 from .._io.tables import COUNTER
-from .._io.values import TIME_PARTS, coded_dates, match_name, number, plain_name, time_part, typed_times
+from .._io.values import coded_dates, match_name, number, plain_name, time_part, typed_times
 from .._summary import brief
 from ..decoders import Ordinal
 
@@ -287,9 +287,9 @@ def guess_time(names: Sequence[Column], column: Reader, events: bool = False) ->
     named = [name for name in names if _TIME.fullmatch(plain_name(name))]
     if events and named:
         return named[0]
-    parts = {time_part(name): name for name in names}
-    if not named and {"year", "month"} <= parts.keys():
-        return [parts[part] for part in takewhile(parts.__contains__, TIME_PARTS)]
+    parts = [name for name in names if time_part(name) or plain_name(name) == "mm"]  # a month or a minute
+    if not named and len(parts) > 1 and "year" in map(time_part, parts):
+        return parts
     counting = (name for name in names if COUNTER.fullmatch(plain_name(name)))
     counters = [name for name in counting if not _TRIAL.fullmatch(plain_name(name))]
     repeating: list[tuple[Column, bool]] = []
@@ -303,7 +303,15 @@ def guess_time(names: Sequence[Column], column: Reader, events: bool = False) ->
         long = any(one in named and len(pd.unique(column(one))) > 1 for one, _ in repeating)
         counter = counts_rows(values, name) and not long
         if np.mean(gaps > 0) >= NEARLY_ALWAYS and (spelt or name in named or counter):
-            return [dated[0], name] if dated and spelt and ":" in str(values[0]) else name
+            return (
+                [dated[0], name]
+                if dated
+                and (
+                    ":" in str(values[0])
+                    or (name in named and values.dtype.kind in "if" and values.max() <= 2400)
+                )
+                else name
+            )
         if np.mean(gaps >= 0) >= NEARLY_ALWAYS and (gaps > 0).any() and (name in named or spelt):
             repeating.append((name, spelt))
         elif spelt and (gaps == 0).all():
@@ -315,7 +323,7 @@ def guess_time(names: Sequence[Column], column: Reader, events: bool = False) ->
 # %% ../../nbs/internals/60_plans.ipynb #38011af5
 N_OUTER = 10  # columns at either end, among which a column of trials is sought
 _CHANNEL = re.compile(
-    r"(?:channel|ch|region|roi|sensor|electrode|unit|neuron|cell|variable|name|key)s?(?:[\W_]?id)?"
+    r"(?:channel|ch|region|roi|sensor|electrode|unit|cluster|neuron|cell|variable|name|key)s?(?:[\W_]?id)?"
 )
 
 
@@ -573,6 +581,11 @@ def propose(path: Path, stated: Stated) -> tuple[Plan, str, Sequence[Column]]:
         preview.guess_keys([*taken, *told])
     group = preview.split_by(stated.group) if stated.group else None
     free = [name for name in (told if groups else names) if name not in [*taken, *preview.keys]]
+    only_units = all(_CHANNEL.fullmatch(plain_name(name)) for name in free) and not (groups or told)
+    if only_units and "time" in preview.guessed and not {"events", "step", "pivot"} & preview.options.keys():
+        raise ValueError(
+            f"{path.name} has times, and nothing that was measured at them. If each row is a spike, pass --step and --events."
+        )
     if preview.options.get("events") and not (free or groups):
         free = listed(preview.options.get("time"))
     values = preview.columns([*grouped, *free]) if grouped or free else {}
