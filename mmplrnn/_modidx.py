@@ -686,6 +686,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                     'mmplrnn._io.tables.Table': ('internals/tables.html#table', 'mmplrnn/_io/tables.py'),
                                     'mmplrnn._io.tables.Table.__init__': ('internals/tables.html#table.__init__', 'mmplrnn/_io/tables.py'),
                                     'mmplrnn._io.tables.Table._blocks': ('internals/tables.html#table._blocks', 'mmplrnn/_io/tables.py'),
+                                    'mmplrnn._io.tables.Table._end': ('internals/tables.html#table._end', 'mmplrnn/_io/tables.py'),
+                                    'mmplrnn._io.tables.Table._filled': ('internals/tables.html#table._filled', 'mmplrnn/_io/tables.py'),
                                     'mmplrnn._io.tables.Table._has_clock': ( 'internals/tables.html#table._has_clock',
                                                                              'mmplrnn/_io/tables.py'),
                                     'mmplrnn._io.tables.Table._kept': ('internals/tables.html#table._kept', 'mmplrnn/_io/tables.py'),

@@ -422,6 +422,7 @@ def test_totals_are_no_time_step(of):
     with pytest.warns(UserWarning, match="Line 6 .*'Total'"):
         assert of("day,x\n1,1.5\n2,2.5\n3,1\n,\nTotal,5\nMean,1.67\n", X)["x"].tolist() == [1.5, 2.5, 1]
     assert len(of("s,x\nmax,1\nmin,2\nmax,3\nmin,1\n", X)["x"]) == 4
+    assert len(of("s,x\n" + "north,1\n" * 9 + "total,2\n" * 3, X)["x"]) == 12
 
 
 def test_a_long_block_of_settings_may_name_a_column(of):

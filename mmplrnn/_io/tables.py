@@ -5,11 +5,11 @@
 # %% auto #0
 __all__ = ['Row', 'Rows', 'HEAD', 'HEAD_SIZE', 'SAMPLE_ROWS', 'SAMPLE_COLUMNS', 'NO_DELIMITER', 'LINE_BREAK', 'MOST_FILE_BYTES',
            'LONGEST_LINE', 'BLOCK', 'COLUMN_BLOCK', 'QUOTED_LINES', 'EVEN_ROWS', 'SHOWN', 'MOST_WORKBOOK_BYTES',
-           'MOST_SHARED_BYTES', 'LAST_ROW', 'LOOKAHEAD', 'COUNTER', 'FEW_ROWS', 'N_SAMPLED', 'EVEN', 'N_THREADS',
-           'NEWLINE', 'QUOTE', 'CHECKED', 'Source', 'encoding_of', 'text_blocks', 'delimiter_of', 'rows_of',
-           'text_sources', 'sheet_sources', 'sources', 'holds_units', 'is_comment', 'Head', 'first_data_row',
-           'counts_columns', 'likely_header', 'Outline', 'outline_at', 'titles', 'locate', 'find_outline', 'mostly',
-           'Table', 'frames', 'OtherMark', 'Decimals', 'Numbers', 'Labels', 'read_columns']
+           'MOST_SHARED_BYTES', 'LAST_ROW', 'LOOKAHEAD', 'COUNTER', 'FEW_ROWS', 'NEWLINE', 'QUOTE', 'N_SAMPLED', 'EVEN',
+           'N_THREADS', 'CHECKED', 'Source', 'encoding_of', 'text_blocks', 'delimiter_of', 'rows_of', 'text_sources',
+           'sheet_sources', 'sources', 'holds_units', 'is_comment', 'Head', 'first_data_row', 'counts_columns',
+           'likely_header', 'Outline', 'outline_at', 'titles', 'locate', 'mostly', 'find_outline', 'Table', 'frames',
+           'OtherMark', 'Decimals', 'Numbers', 'Labels', 'read_columns']
 
 # %% ../../nbs/internals/16_tables.ipynb #a9cca138
 import csv
@@ -710,6 +710,10 @@ def _has(wanted: Sequence[Column], outline: Outline) -> bool:
         return False
 
 
+def mostly(test: Callable[[str], object], cells: list[str]) -> bool:
+    return 2 * sum(map(bool, map(test, cells))) > len(cells)
+
+
 def _is_one_value(line: str) -> bool:
     return bool(marks_of(line) or (is_value(line) and typed_times([line]).notna()[0]))
 
@@ -759,15 +763,12 @@ def find_outline(ways: list[Source], request: Request, name: str) -> Outline:
     return outline
 
 # %% ../../nbs/internals/16_tables.ipynb #56b431ef
+NEWLINE, QUOTE = b'\n"'
 N_SAMPLED = 9  # cells that show what a column holds
 EVEN = 1.1  # the most by which a clock's longest tick exceeds its shortest
 _TOTALS = (
     r"(?:grand |sub)?totals?|sum(?:me)?|gesamt|mean|average|median|std?(?:dev)?|sd|min(?:imum)?|max(?:imum)?"
 )
-
-
-def mostly(test: Callable[[str], object], cells: list[str]) -> bool:
-    return 2 * sum(map(bool, map(test, cells))) > len(cells)
 
 
 class Table:
@@ -813,50 +814,51 @@ class Table:
 
     def _kept(self, found: re.Match, line: int, instead: str) -> str:
         """A suspect line if it is a step of time, and otherwise what stands `instead`."""
-        text, width = found[0][1:], self.outline.width
+        text, width, delimiter = found[0][1:], self.outline.width, self.source.delimiter
         if text.strip(self.blank):
-            row = next(rows_of(text, self.source.delimiter))[1]
-            return (
-                instead
-                if is_comment(row, width) or (width > 1 and row in self.outline.repeated)
-                else found[0]
-            )
-        empty_row = text.strip(" ") and (
-            width == 1 or (self.source.delimiter in text and not self._has_clock)
-        )
-        kind = "row" if empty_row else "line" if width == 1 else None
-        if kind and kind not in self.notes.values() and (kind, width) != ("row", 1):
-            words = {
-                "row": f"counts as a missing time step. If it is a spacer, remove it or pass {argument('time')}.",
-                "line": "was skipped. If it is a time step, write NA there.",
-            }
-            self._note(
-                kind, line + found.string.count("\n", 0, found.start()), f"is empty, and {words[kind]}"
-            )
-        return "\n" + '""' + self.source.delimiter * (self.outline.head.width - 1) if empty_row else instead
+            row = next(rows_of(text, delimiter))[1]
+            idle = is_comment(row, width) or (width > 1 and row in self.outline.repeated)
+            return instead if idle else found[0]
+        is_step = '"' in text if width == 1 else text.strip(" ") and delimiter in text and not self._has_clock
+        if "empty" not in self.notes.values() and bool(is_step) == (width > 1):
+            words = f"counts as a missing time step. If it is a spacer, remove it or pass {argument('time')}."
+            words = words if is_step else "was skipped. If it is a time step, write NA there."
+            self._note("empty", line + found.string.count("\n", 0, found.start()), f"is empty, and {words}")
+        return '\n""' + delimiter * (self.outline.head.width - 1) if is_step else instead
+
+    def _filled(self, block: str) -> int:
+        """Where the last line with any content ends."""
+        last = len(block.rstrip(self.blank + "\n"))
+        return last and block.find("\n", last) + 1
+
+    def _end(self, block: str) -> int:
+        """Where the empty rows and the totals at the end of a `block` begin."""
+        end = filled = self._filled(block)
+        seen = {row[0].lower() for row in self.outline.body[: len(self.outline.body) // 2]}
+        seen |= {"min", "max", "mean"} if self.outline.body and is_word(self.outline.body[0][0]) else set()
+        while end and (
+            total := self.totals.fullmatch(block, begin := block.rfind("\n", 0, end - 1) + 1, end - 1)
+        ):
+            if total[1].lower() in seen:  # it is a label
+                return filled
+            seen.add(total[1].lower())
+            end = self._filled(block[:begin])
+        return end
 
     def _blocks(self) -> Iterator[tuple[int, str]]:
         """Each block and its first line, without the empty rows before the data, or the totals after them."""
         line, held, started = self.outline.line + 1, "", False
-        labels = {plain_name(row[0]) for row in self.outline.body[: len(self.outline.body) // 2]}
         for block in self.source.blocks(self):
             block = held + block
-            start = (
-                0 if started else block.rfind("\n", 0, len(block) - len(block.lstrip(self.blank + "\n"))) + 1
-            )
-            line += block.count("\n", 0, start)
-            end = len(block)
-            while end > start:
-                last = block[(begin := block.rfind("\n", 0, end - 1) + 1) : end - 1]
-                total = self.totals.fullmatch(last)
-                if last.strip(self.blank) and not (total and total[1].lower() not in labels):
-                    break
-                end = begin
-            held = block[end:]
-            if end > start:
+            if not started:
+                start = block.rfind("\n", 0, len(block) - len(block.lstrip(self.blank + "\n"))) + 1
+                line, block = line + block.count("\n", 0, start), block[start:]
+            end = self._end(block)
+            block, held = block[:end], block[end:]
+            if block:
                 started = True
-                yield line, block[start:end]
-                line += int(np.count_nonzero(np.frombuffer(block[start:end].encode(), np.uint8) == ord("\n")))
+                yield line, block
+                line += int(np.count_nonzero(np.frombuffer(block.encode(), np.uint8) == NEWLINE))
         if total := self.totals.search(held):
             place = line + held.count("\n", 0, total.start(1))
             self._note("totals", place, f"begins with {total[1]!r}, so it was taken for totals, and skipped.")
@@ -874,7 +876,6 @@ class Table:
 
 # %% ../../nbs/internals/16_tables.ipynb #d321757f
 N_THREADS = 2
-NEWLINE, QUOTE = b'\n"'
 
 
 def _check_rows(table: Table, line: int, block: str) -> None:
@@ -887,7 +888,7 @@ def _check_rows(table: Table, line: int, block: str) -> None:
     try:
         for place, row in table._rows(line, block):
             if n_more := "".join(row).count("\n"):
-                own = [one + "\n" for one in lines[place - line :][: n_more + 2]]
+                own = [one + "\n" for one in lines[place - line : place - line + n_more + 2]]
                 next(csv.reader(own, delimiter=delimiter, skipinitialspace=True, strict=True))
                 if all(
                     one.count(delimiter) >= width - 1 and one.lstrip("+-")[:1].isdigit() for one in own[1:2]
@@ -950,7 +951,7 @@ def frames(table: Table, as_text: set[int]) -> Iterator[pd.DataFrame]:
             decimal=table.decimal,
             na_values={str(k): gaps for k in wanted if k not in as_text},
             keep_default_na=False,
-            skipinitialspace=b" " in text,
+            skipinitialspace=QUOTE in text and b' "' in text,
             skip_blank_lines=False,
             low_memory=False,
         ).set_axis(wanted, axis=1)

@@ -110,6 +110,7 @@ _RESPELLINGS: dict[str, str | Callable[[re.Match], str]] = {
     r"(?:gmt|utc)(?=[+-]\d)": "",  # after which pandas would turn the sign
     rf"(:\d\d(?:{_HALF})?) (?!gmt)[a-z]{{2,3}}t$": r"\1",  # CEST: such names are not unique
     rf"^(\d+:[\d:.]+(?:{_HALF})?),? (\d+[-/.].*)": r"\2 \1",
+    r"^(\d{4}):(\d\d):(\d\d) ": r"\1-\2-\3 ",  # a camera's
     r"^(\d{4})m(\d\d?)$": r"\1-\2",
     r"^([a-z]{3})-(\d\d)$": r"1 \1 \2",  # Excel's Jan-24
     rf"^({_MONTH}[ -]\d\d?),?[ -](\d\d)\b(?!:)": lambda date: f"{date[1]} {_full_year(date[2])}",
@@ -125,7 +126,9 @@ _WEEK = r"^(\d{4})-?w(\d\d)$"
 _QUARTER = r"^(?=.*(\d{4}))(?:\d{4}\W?)?q([1-4])(?:\W?\d{4})?$"
 _ISO = re.compile(r"\d{4}-\d\d-\d\d(?:[ T]\d\d:[\d:.+Z-]+)?")
 _ELAPSED = re.compile(r"(?:-?\d+ days?,? \+?)?\d+:[\d:.]+|[\d.]+ (?:sec|min|hr|days?)")
-_UNMISTAKABLE = re.compile(rf"^ *\d{{4}}(?:\W|\d{{4}})|^\d\d?[-/.]\d{{4}}$|{_MONTH}.*\d{{4}}", re.IGNORECASE)
+_UNMISTAKABLE = re.compile(
+    rf"^ *\d{{4}}(?:[-/. ]|\d{{4}})|^\d\d?[-/.]\d{{4}}$|{_MONTH}.*\d{{4}}", re.IGNORECASE
+)
 _OF_DAY = re.compile(rf"[\d:.]+{_HALF}", re.IGNORECASE)
 _OFFSET = re.compile(rf":\d\d[\d.,]*(?:{_HALF})? ?(z|utc|gmt|[+-]\d\d(?::?\d\d)?)$", re.IGNORECASE)
 PIVOT_YEAR = 69  # short years from here on are in the 1900s, as POSIX has it
