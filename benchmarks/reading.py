@@ -16,7 +16,7 @@ import pandas as pd
 from mmplrnn import read
 
 SIZES = (10**6, 10**7)
-N_REPEATS = 5
+N_REPEATS = 11
 # name: the number of columns, how many are read, and what the table holds
 TABLES = {
     "1 column": (1, 1, "numbers"),

@@ -949,9 +949,9 @@ def frames(table: Table, as_text: set[int]) -> Iterator[pd.DataFrame]:
             index_col=False,
             dtype=dict.fromkeys(map(str, as_text), object),
             decimal=table.decimal,
-            na_values={str(k): gaps for k in wanted if k not in as_text},
+            na_values={str(k): gaps for k in wanted if k not in as_text} if as_text else gaps,
             keep_default_na=False,
-            skipinitialspace=QUOTE in text and b' "' in text,
+            skipinitialspace=QUOTE in text,
             skip_blank_lines=False,
             low_memory=False,
         ).set_axis(wanted, axis=1)
@@ -1008,7 +1008,7 @@ def _refuse_word(table: Table, column: Column, row: int, word: str) -> NoReturn:
     )
 
 
-def _texts(cells: pd.Series) -> tuple[np.ndarray, list[str]]:
+def _texts(cells: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """A code (T,) for each cell, and the different texts. The code -1 stands for the last, which is empty."""
     codes, different = pd.factorize(cells)
     return codes, [*(str(one).strip().replace(LINE_BREAK, "\n") for one in different), ""]
@@ -1029,8 +1029,8 @@ class Numbers:
             _refuse_word(self.decimals.table, self.column, row, texts[found.index(None)])
         return np.array(found)[codes]
 
-    def add(self, cells: pd.Series) -> None:
-        values = cells.to_numpy(float) if cells.dtype.kind in "biuf" else self.convert(*_texts(cells))
+    def add(self, cells: np.ndarray) -> None:
+        values = cells if cells.dtype == float else self.convert(*_texts(cells))
         values = np.where(np.isin(values, self.marks), np.nan, values) if self.marks else values
         self.numbers.frombytes(np.ascontiguousarray(values).data.cast("B"))
 
@@ -1046,7 +1046,7 @@ class Labels:
         self.codes = array("i")
         self.known: dict[str, int] = {"": 0}
 
-    def add(self, cells: pd.Series) -> None:
+    def add(self, cells: np.ndarray) -> None:
         codes, texts = _texts(cells)
         own = [self.known.setdefault(str(composed(unguarded(one))), len(self.known)) for one in texts]
         self.codes.frombytes(np.array(own, np.intc)[codes].tobytes())
@@ -1063,7 +1063,7 @@ class Labels:
             ]
             n_numbers = counts[[bool(marks_of(one)) for one in texts]].sum()
             if 2 * n_numbers > counts.sum() or (not counts.any() and "none" not in map(str.lower, texts)):
-                self.as_numbers.add(pd.Series(np.array(texts, dtype=object)[codes]))
+                self.as_numbers.add(np.array(texts, dtype=object)[codes])
                 return self.as_numbers.values()
         absent = absent_marks(table.request.missing, NO_LABEL)
         marks = numeric_marks(absent)
@@ -1103,11 +1103,13 @@ def _read(table: Table, decimals: Decimals) -> Found:
         if (n_rows := n_rows + len(frame)) > n_checked:  # asking for the free memory takes time
             check_result(n_rows * len(positions), table.name)
             n_checked = n_rows + CHECKED // len(positions)
-        cells = dict(frame.items())
+        plain = frame.select_dtypes(["number", "bool"])  # together, since a table may have thousands
+        cells = dict(zip(plain, plain.to_numpy(float).T))
+        cells |= {k: frame[k].to_numpy() for k in frame if k not in cells}
         for name, column in columns.items():
             column.add(cells[positions[name]])
         if dates:
-            dates.add(*((name, cells[positions[name]].to_numpy()) for name in moments))
+            dates.add(*((name, cells[positions[name]]) for name in moments))
     if not n_rows:
         raise ValueError(f"{table.name} has a header but no data. Check that it was saved whole.")
     values = {name: columns[name].values() for name in {*request.wanted, *request.span_columns, *numeric}}

@@ -168,22 +168,21 @@ def typed_times(cells: Cells, order: str = "dmy") -> pd.Index:
         _WEEK: lambda week: str(pd.to_datetime(f"{week[1]} {week[2]} 1", format="%G %V %u", errors="coerce")),
         _QUARTER: lambda quarter: f"{quarter[1]}-{3 * int(quarter[2]) - 2:02}",
     }
-    text = np.asarray(_respelt(cells, {**_RESPELLINGS, **computed}), dtype=object)
+    text = np.array(_respelt(cells, {**_RESPELLINGS, **computed}), dtype=object)
     text = text if pd.api.types.infer_dtype(text) == "string" else text.astype(str).astype(object)
     if _OF_DAY.fullmatch(text[0].strip()):
         return typed_times("1970-01-01 " + text) - pd.Timestamp(0)
     if _ELAPSED.fullmatch(text[0].strip()):
         return pd.to_timedelta(["" if marks_of(cell) else cell for cell in text], errors="coerce")
     spelling = "ISO8601" if all(_ISO.fullmatch(text[k]) for k in (0, len(text) // 2, -1)) else "mixed"
-    late = np.zeros(len(text), bool)
-    if spelling == "mixed" or re.search("[ T]24:00", "".join(text)):
-        late = np.array([bool(re.search("[ T]24:00", cell)) for cell in text])  # the midnight that ends a day
-        text = np.array(
-            [re.sub("(?<=[ T])24:", "00:", cell) if end else cell for cell, end in zip(text, late)], object
-        )
+    if spelling == "mixed":
         text[[not _UNMISTAKABLE.search(cell) for cell in text]] = ""
     dates = pd.to_datetime(text, format=spelling, errors="coerce", utc=True, cache=False).tz_localize(None)
-    return dates + late * DAY if late.any() else dates
+    if late := [row for row in np.flatnonzero(dates.isna()) if re.search("[ T]24:00", text[row])]:
+        times = dates.to_numpy().astype("datetime64[us]")  # the midnight that ends a day
+        times[late] = typed_times([text[row].replace("24:00", "00:00", 1) for row in late]) + DAY
+        return pd.DatetimeIndex(times)
+    return dates
 
 # %% ../../nbs/internals/13_values.ipynb #5d0cacab
 _PART_NAMES = {
