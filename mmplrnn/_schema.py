@@ -204,7 +204,8 @@ def future_plans(
         raise ValueError(f"There are {n_trials} trials, so a list for `exposure` must have as many entries.")
     drives, exposures = [], []
     for future, own, rows, steps in zip(futures, given, trials.rows, trials.split(np.arange(len(trials)))):
-        drives.append(ordered_inputs(future, n_steps, trials.conventions, "`future_inputs`", rows.end))
+        held = trials.inputs[steps[-1]]
+        drives.append(ordered_inputs(future, n_steps, trials.conventions, "`future_inputs`", rows.end, held))
         last = {name: latest_exposure(one[steps]) for name, one in trials.exposures.items()}
         exposures.append(schema.exposures(own, n_steps) or last)
     return drives, exposures

@@ -180,6 +180,8 @@ def test_irregular_inputs_are_held_until_their_next_row():
     )
     ahead = ordered_inputs(inputs, 50, trials.conventions, "inputs", rows.end).ravel()
     assert np.abs(ahead - inputs.asof(future_times(rows, 50)).to_numpy()).mean() < 0.3
+    later = ordered_inputs(inputs.iloc[65:], 50, trials.conventions, "inputs", rows.end, trials.inputs[-1])
+    assert later[0] == 59 and later[-1] == pytest.approx(ahead[-1], abs=1)
     with pytest.raises(ValueError, match="no row"):
         ordered_inputs(inputs, 5000, trials.conventions, "inputs", rows.end)
 

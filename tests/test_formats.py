@@ -24,6 +24,7 @@ from scipy.io import savemat
 from mmplrnn import Spikes, align, read
 from mmplrnn._data.trials import familiar
 from mmplrnn._extras import EXTRAS
+from mmplrnn._report.plans import Stated, propose
 
 X = {"x": "x"}
 
@@ -448,6 +449,9 @@ def test_what_nwb_says_of_its_series(tmp_path):
     ]
     assert np.allclose(found["lfp"], 1) and found["units"].mean().to_dict() == {"0 0": 1, 1: 2, "0 2": 3}
     assert np.allclose(found["heading"], (355 + found["heading"].index) % 360, atol=1)
+    assert {"heading", "heading.xy"} & set(propose(path, Stated(options={"step": 0.1}))[0].columns) == {
+        "heading.xy"
+    }
     assert np.allclose(found["heading.xy"]["sin"], np.sin(np.radians(found["heading"])), atol=0.01)
 
 

@@ -153,9 +153,17 @@ def _while_open(inputs: object, clock: Clock | None, where: str) -> object:
 
 
 def ordered_inputs(
-    inputs: object, n_steps: int, conventions: Conventions, where: str, after: Times | None = None
+    inputs: object,
+    n_steps: int,
+    conventions: Conventions,
+    where: str,
+    after: Times | None = None,
+    last: np.ndarray | None = None,
 ) -> np.ndarray:
-    """(`n_steps`, K) inputs for a run. If they have times, the run begins `after` that time, or at their first."""
+    """(`n_steps`, K) inputs for a run. If they have times, the run begins `after` that time, or at their first.
+
+    Until the first of irregular ones, the `last` (K,) input of the data is held.
+    """
     inputs = _while_open(_named_inputs(inputs, conventions.input_names, where), conventions.clock, where)
     times = index_times(inputs, where)
     if times and times.kind != "row numbers":
@@ -170,11 +178,9 @@ def ordered_inputs(
         clock = find_clock([series], conventions.clock)
         steps = place_on_clock(series, clock)
         own = steps[where] - (steps["the data"][0] + 1 if "the data" in steps else 0)
-        if clock.irregular and own.min() > 0:
-            raise ValueError(
-                f"{where} begins {own.min()} steps of {clock} into the forecast. Add the row of the data's last time, "
-                "which is held until the next."
-            )
+        if clock.irregular and own.min() > 0 and last is not None:
+            inputs = np.vstack([last, check_inputs(inputs, len(own), len(last), where)])
+            own = np.r_[-1, own]
         inputs = _at_steps(inputs, own, np.arange(n_steps), where, clock)
     return check_inputs(inputs, n_steps, conventions.n_inputs, where)
 

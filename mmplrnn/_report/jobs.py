@@ -338,9 +338,10 @@ def forecast_file(
     tables = []
     table = _future_table(future, plan, n_steps) if isinstance(future, Path) else None
     for part in by_group(model, loaded.trials, loaded.inputs, groups, loaded.names):
-        ends = () if table is None else (rows.end for rows in part.trials.rows)
+        pasts = () if table is None else zip(part.trials.rows, part.trials.split(part.trials.inputs))
         drives = [
-            ordered_inputs(table, n_steps, part.trials.conventions, "--future-inputs", end) for end in ends
+            ordered_inputs(table, n_steps, part.trials.conventions, "--future-inputs", rows.end, past[-1])
+            for rows, past in pasts
         ]
         tables.append(forecast_table(part, n_steps, drives)[0])
     write_table(pd.concat(tables), target)
