@@ -152,7 +152,7 @@ def test_what_cannot_be_saved_or_restored(model, tmp_path):
         (b"x,t\n1,2020-01-01\n2,noon\n", {"time": "t"}, "'t' has 'noon'"),
         (b"x,k\n1,a\n2,\n", {"trial": "k"}, "'k' is empty at line 3"),
         (b"x,k\n1,a\n2,b\n3,a\n", {"trial": "k"}, "returns to an earlier trial at line 4"),
-        (b"x\n\x81\x8d\n", {}, "not text in a known encoding"),
+        (b"x\n\x81\x8d\n", {}, "not text in .*encoding="),
         (b"x\n1\n", {"columns": ["x"]}, "Give the columns as a dict"),
     ],
 )
