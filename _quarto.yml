@@ -38,6 +38,7 @@ website:
           - nbs/05_what_it_found.ipynb
           - nbs/06_inputs_trials_subjects.ipynb
           - nbs/07_a_real_recording.ipynb
+          - nbs/08_a_population.ipynb
       - section: Understand
         contents:
           - nbs/10_plrnn.ipynb

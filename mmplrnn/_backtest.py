@@ -230,7 +230,7 @@ def _features(backtest: Backtest, steps: np.ndarray, most_lags: int) -> np.ndarr
     columns, inputs = (standard_scores(part, train) for part in (np.hstack(signals), trials.inputs))
     columns = _carried_on(columns, trials)
     if columns.shape[1] > MOST_COMPONENTS:
-        columns = columns @ principal_axes(columns[train])[1][:, :MOST_COMPONENTS]
+        columns = columns @ principal_axes(columns[train], MOST_COMPONENTS)[1][:, :MOST_COMPONENTS]
     known = np.c_[columns, inputs]
     n_lags = np.clip(min(MOST_FEATURES, train.sum() // 3) // max(known.shape[1], 1), 1, most_lags)
     ahead = np.unique(

@@ -8,6 +8,7 @@ __all__ = ['LONGEST_CONTEXT', 'FEWEST_SURVIVORS', 'Posterior', 'smoothed', 'enco
            'mean_log_likelihood']
 
 # %% ../nbs/internals/43_posterior.ipynb #19f4cab5
+import copy
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
@@ -34,6 +35,7 @@ from ._outliers import warn_if_far, without_idle
 from ._schema import Arrays, as_counts
 from ._training.mstep import elbo
 from ._training.trainer import FitResult
+from .decoders import Poisson
 from .settings import VI, PaperVI, variational
 
 # %% ../nbs/internals/43_posterior.ipynb #e2745c6c
@@ -200,12 +202,23 @@ def observations(
 FEWEST_SURVIVORS = 10  # with fewer, a step's mean weight is usually too low
 
 
+def _plain(fit: FitResult) -> FitResult:
+    """The `fit` without dispersions, whose likelihoods are then true densities."""
+    decoders = {name: copy.copy(one) for name, one in fit.model.decoders.items()}
+    for one in decoders.values():
+        if isinstance(one, Poisson):
+            one.dispersion = None
+    return replace(fit, model=replace(fit.model, decoders=decoders))
+
+
 def mean_elbo(fit: FitResult, trials: Trials, ranges: Arrays) -> float:
+    fit = _plain(fit)
     return elbo(with_memory(fit.model), beliefs_of(fit, trials), without_idle(trials, ranges)) / len(trials)
 
 
 def mean_log_likelihood(fit: FitResult, trials: Trials, n_particles: int, rng: np.random.Generator) -> float:
     check_count("n_particles", n_particles)
+    fit = _plain(fit)
     model = with_memory(fit.model)
     check_memory(trials, model.dynamics.n_latent)
     with single_threaded():

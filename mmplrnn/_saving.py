@@ -32,6 +32,7 @@ from ._training.em import PaperEM
 from ._training.linear import LinearPLRNN, LinearWithLabels
 from ._training.nested import Linear, Nested
 from ._training.pooling import group_result
+from ._training.population import Population
 from ._training.running import typical_inputs
 from ._training.search import EM, GaussNewton
 from ._training.small import Polynomial, Small
@@ -43,7 +44,7 @@ from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
 from .settings import VI, PaperVI
 
-FORMAT_VERSION = 12
+FORMAT_VERSION = 13
 
 # %% ../nbs/internals/46_saving.ipynb #41219af3
 _RECORDS: dict[str, type] = {
@@ -64,6 +65,7 @@ _RECORDS: dict[str, type] = {
     "small": Small,
     "polynomial": Polynomial,
     "wide": Wide,
+    "population": Population,
 }
 _BUILT_IN: dict[str, type[Decoder]] = {**_FAMILIES, "haemodynamic": Haemodynamic}
 _NAMES = {kind: name for name, kind in (_RECORDS | _BUILT_IN).items()}

@@ -46,6 +46,7 @@ def _described(row: pd.Series) -> str:
 
 
 _MEASURES = {
+    "bits": "held-out units, in bits a spike",
     "forecast": "forecast error, over the variance",
     "cross_modal": "error of each modality from the others",
     "spectrum": "distance of the spectra",
@@ -69,17 +70,18 @@ def explain_choice(candidates: pd.DataFrame, pooled: bool = False) -> list[str]:
     if others.empty:
         return [*lines, "Linear and nonlinear models were not compared."]
     peers = others[others["folds"] == others["folds"].max()]
-    rival = peers.loc[peers["forecast"].idxmin()]
+    rival = peers.loc[peers["forecast" if "forecast" in peers else "cost"].idxmin()]
     lines.append(f"On {chosen['folds']} held-out fifth(s) of the data, beside {_described(rival)}:")
     lines += [
-        f"  {words}: {chosen[key]:.2g} against {rival[key]:.2g}"
+        f"  {words}: {chosen[key]:.{2 + (key == 'bits')}g} against {rival[key]:.{2 + (key == 'bits')}g}"
         for key, words in _MEASURES.items()
-        if not (key == "cross_modal" and np.allclose([chosen[key], rival[key]], 1))
+        if key in chosen and not (key == "cross_modal" and np.allclose([chosen[key], rival[key]], 1))
     ]
     kind = "nonlinear" if chosen["kind"] == "linear" else "linear"
-    place = f"best forecaster of the {len(others)} {kind} models" if len(others) > 1 else f"only {kind} model"
+    best = "best" if "bits" in chosen else "best forecaster"
+    place = f"{best} of the {len(others)} {kind} models" if len(others) > 1 else f"only {kind} model"
     lines.append(f"  That was the {place} that we tried.")
-    if pooled and chosen["kind"] != "linear":
+    if pooled and chosen["kind"] != "linear" and "bits" not in chosen:
         lines.append(
             "Pooling groups favours nonlinear models, so that is no evidence of nonlinear dynamics. "
             "To test it, compare log_likelihood on held-out data with that of a fit with n_hidden=0."

@@ -42,6 +42,7 @@ from ._inference.prediction import remembered, with_memory
 from ._inference.smoother import StateSpaceModel
 from ._training.embedding import SUMMARY_STEPS, TrainingData
 from ._training.pooling import members_of, needs_surrogate
+from ._training.population import Population
 from mmplrnn._training.scores import (
     AT_REST,
     MOVING,
@@ -49,6 +50,7 @@ from mmplrnn._training.scores import (
     held_out,
     observed_variance,
 )
+from ._training.search import chosen_trainer
 from ._training.trainer import FitResult, Fold, Label, Member, Outcome, attempt
 
 # %% ../nbs/internals/41_verdict.ipynb #061f0e87
@@ -350,6 +352,16 @@ def _simulating(runs: RunsCompared, long_enough: bool) -> Answer:
     )
 
 
+def _dynamics_of_trials(found: Diagnostics, n_steps: int) -> Answer:
+    """A population's model was chosen for what happens within a trial, which may rightly be a transient."""
+    words = (
+        f"It was chosen for the course of trials of up to {n_steps} steps. "
+        "That does not vouch for its fixed points, or for longer runs."
+    )
+    words = found["problem"] or words if found["diverged"] else words
+    return _answer(DYNAMICS, not found["diverged"], False, found["run_motion"], found["data_motion"], words)
+
+
 def _dynamics(
     found: Diagnostics, runs: RunsCompared | None, forecasting: Answer, nonlinear: bool, driven: bool
 ) -> Answer:
@@ -457,7 +469,10 @@ def judge(fit: FitResult, given: Mapping[Label | None, TrainingData]) -> FitResu
         found["linear_error"] = float(pooled(evidence.scores["linear"].squares).mean())
     long_enough = len(part.trials) >= FEWEST_SCALES * part.time_scale
     verdict.append(_simulating(runs, long_enough) if runs else _untested(SIMULATING))
-    verdict.append(_dynamics(found, runs, verdict[0], nonlinear, part.driven))
+    if isinstance(chosen_trainer(fit), Population):
+        verdict.append(_dynamics_of_trials(found, max(trials.lengths)))
+    else:
+        verdict.append(_dynamics(found, runs, verdict[0], nonlinear, part.driven))
     return replace(fit, diagnostics={**found, "verdict": verdict}, folds=(), backtest=evidence)
 
 

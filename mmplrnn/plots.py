@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['attractor', 'posterior', 'forecast', 'latent_states', 'spectra', 'n_step_error', 'cumulative_kl', 'bifurcation',
-           'confusion', 'history']
+           'confusion', 'history', 'rasters', 'condition_averages', 'trajectories']
 
 # %% ../nbs/internals/55_plots.ipynb #04d57504
 import copy
@@ -19,11 +19,13 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
+from scipy.ndimage import gaussian_filter1d
 
 from ._data.gathering import as_counted
 from ._data.trials import Trials, as_dicts, as_table, suggest
 from ._estimator import MMPLRNN
 from ._inference.prediction import posterior_draws
+from ._io.binning import Binned
 from ._posterior import beliefs_of, observations
 from ._schema import exposure_keys, exposure_scales
 from ._types import Inputs, Table, Trial
@@ -597,3 +599,168 @@ def history(model: MMPLRNN, ax: Axes | None = None) -> Axes:
     stages = model.history_.groupby("stage", sort=False)["elbo"]
     curves = _curves({stage: (part.index + 1, part) for stage, part in stages}, ax, marker=".")
     return _finish(ax, "iteration", "ELBO per step", curves)
+
+# %% ../nbs/internals/55_plots.ipynb #b71222e6
+_TIME = "seconds from the event"
+_MOST_DRAWN = 100  # single trials; more would hide the means
+_BRIGHTEST = 0.995  # a quantile, so that one burst does not dim the rest
+
+
+def _condition_colours(trials: Binned) -> dict:
+    count = len(trials._classes)
+    return dict(zip(trials._classes, _COLOURS if count <= 10 else sns.color_palette("husl", count)))
+
+
+def _averages(table: pd.DataFrame) -> dict[object, pd.DataFrame]:
+    """For each condition, the mean at those times that at least half of its trials reach."""
+    found = {}
+    for kind, own in table.groupby("condition", sort=False):
+        times = own.groupby("time")
+        found[kind] = times.mean()[2 * times.size() >= times.size().max()]
+    return found
+
+
+def rasters(
+    trials: Binned, rates: Sequence[np.ndarray], trial: int = 0, axes: Sequence[Axes] | None = None
+) -> list[Axes]:
+    """Draw one trial's spikes beside its inferred rates, with the units in the order of their peaks.
+
+    Parameters
+    ----------
+    trials : populations.Binned
+    rates : list of arrays (T, N)
+        From `populations.rates`.
+    trial : int, default 0
+        Its place in `trials`.
+    axes : two Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    axes : list of Axes
+
+    Examples
+    --------
+    >>> from mmplrnn import plots, populations
+    >>> trials = populations.Binned([[[0, 1], [2, 0]], [[1, 1], [0, 3]]], 0.1, ["left", "right"])
+    >>> [ax.get_title() for ax in plots.rasters(trials, [one / 0.1 for one in trials.counts])]
+    ['spikes in each bin', 'spikes a second']
+    """
+    both = list(plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")[1] if axes is None else axes)
+    inferred, times = np.asarray(rates[trial]), trials.times[trial]
+    order = np.argsort(inferred.argmax(0), kind="stable")
+    extent = times[0] - trials.step / 2, times[-1] + trials.step / 2, len(order), 0
+    shown = {"spikes in each bin": (trials.counts[trial], "Greys"), "spikes a second": (inferred, "magma")}
+    for ax, (title, (values, colours)) in zip(both, shown.items()):
+        top = max(np.quantile(np.nan_to_num(values), _BRIGHTEST), 1)
+        image = ax.imshow(
+            values[:, order].T,
+            colours,
+            aspect="auto",
+            interpolation="nearest",
+            vmin=0,
+            vmax=top,
+            extent=extent,
+        )
+        ax.figure.colorbar(image, ax=ax)
+        _finish(ax, _TIME, "units, by their peaks").set_title(title)
+    return both
+
+
+def condition_averages(
+    trials: Binned,
+    made: Binned | Sequence[np.ndarray],
+    unit: object = None,
+    width: float = 0.03,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one unit's mean rate in each condition: the data's as a dotted line, and the model's as a solid one.
+
+    Parameters
+    ----------
+    trials : populations.Binned
+    made : populations.Binned, or list of arrays (T, N)
+        Generated trials, or the rates of `trials`.
+    unit : optional
+        Its name. By default, the unit whose averages vary most beyond their noise.
+    width : float, default 0.03
+        Of the Gaussian that smooths both, in seconds.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    ax : Axes
+
+    Raises
+    ------
+    ValueError
+        If there is no such unit.
+
+    Examples
+    --------
+    >>> from mmplrnn import plots, populations
+    >>> trials = populations.Binned([[[0, 1], [2, 0]], [[1, 1], [0, 3]]], 0.1, ["left", "right"])
+    >>> plots.condition_averages(trials, trials, unit=1, width=0).lines[-1].get_ydata().tolist()
+    [10.0, 30.0]
+    """
+    ax, names = _axes(ax), trials._names
+    seen = _averages(trials.table())
+    guessed = _averages(made.table() if isinstance(made, Binned) else trials.table(made))
+    if unit is None:
+        every = pd.concat(seen.values())
+        unit = names[(every.var() / every.mean()).fillna(0).argmax()]
+    if unit not in names:
+        raise ValueError(f"There is no unit {unit!r}. {suggest(unit, names)}")
+    entries = {}
+    for kind, colour in _condition_colours(trials).items():
+        for averages, dashes in ((seen, ":"), (guessed, "-")):
+            if kind in averages:
+                course = averages[kind].iloc[:, names.index(unit)].dropna()
+                smoothed = gaussian_filter1d(
+                    course.to_numpy(), max(width / trials.step, 1e-3), mode="nearest"
+                )
+                entries[kind] = ax.plot(course.index, smoothed, dashes, color=colour)[0]
+    entries |= {
+        words: Line2D([], [], color="k", ls=dashes) for words, dashes in (("(data)", ":"), ("(model)", "-"))
+    }
+    return _finish(ax, _TIME, f"unit {unit}, spikes a second", entries)
+
+
+def trajectories(
+    trials: Binned, courses: Sequence[np.ndarray], dimensions: Sequence[int] = (0, 1), ax: Axes | None = None
+) -> Axes:
+    """Draw single trials thin and each condition's mean thick, with a dot where it starts.
+
+    Parameters
+    ----------
+    trials : populations.Binned
+    courses : list of arrays (T, M)
+        Those of `populations.trajectories` or `populations.kicks`.
+    dimensions : one or two int, default (0, 1)
+        Two give a plane, and one is drawn against time.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    ax : Axes
+
+    Examples
+    --------
+    >>> from mmplrnn import plots, populations
+    >>> trials = populations.Binned([[[0, 1], [2, 0]], [[1, 1], [0, 3]]], 0.1, ["left", "right"])
+    >>> plots.trajectories(trials, trials.counts, [1]).get_ylabel()
+    'axis 1'
+    """
+    ax, colours, table = _axes(ax), _condition_colours(trials), trials.table(courses)[list(dimensions)]
+    for k in np.random.default_rng(0).permutation(len(trials))[:_MOST_DRAWN]:
+        points = np.c_[trials.times[k], np.asarray(courses[k])[:, list(dimensions)]][:, -2:]
+        ax.plot(*points.T, color=colours[trials._kinds[k]], lw=0.5, alpha=0.35)
+    means = {kind: one.reset_index().to_numpy()[:, -2:].T for kind, one in _averages(table).items()}
+    entries = {
+        kind: ax.plot(*means[kind], "o-", markevery=[0], color=colour, lw=2.5)[0]
+        for kind, colour in colours.items()
+    }
+    x, y = [_TIME, *(f"axis {one}" for one in dimensions)][-2:]
+    return _finish(ax, x, y, entries)

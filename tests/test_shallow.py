@@ -179,7 +179,7 @@ def test_stabilising_leaves_a_delay_line_alone():
     matrix = np.eye(12, k=-1)  # its eigenvectors all coincide
     matrix[0, 0] = 1.01
     turn = np.linalg.qr(np.random.default_rng(0).normal(size=(12, 12)))[0]
-    stable = refinement._stable(turn @ matrix @ turn.T, n_steps=100)
+    stable = refinement.stable(turn @ matrix @ turn.T, n_steps=100)
     assert np.abs(np.linalg.eigvals(stable)).max() < 1
     assert np.allclose(stable, turn @ matrix @ turn.T, atol=0.02)
 

@@ -167,9 +167,13 @@ class Filter:
         cov = jacobian @ self.cov @ jacobian.T + self.noise
         return self.start if len(b) and not cov.trace() < self.widest else (mean, cov)
 
+    def _first(self, inputs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        onset = self.dynamics.Sigma0
+        return self.start if onset is None else (self.dynamics._first_mean(inputs), onset)
+
     def update(self, readings: Sequence[Reading], inputs: np.ndarray) -> None:
         """Move on by one step under the `inputs` (K,), and take in its `readings`."""
-        mean, cov = self._predicted(inputs) if self.n_steps else self.start
+        mean, cov = self._predicted(inputs) if self.n_steps else self._first(inputs)
         mean, cov, surprise = corrected(mean, cov, readings)
         if not np.isfinite(mean.sum() + cov.sum()):
             raise FloatingPointError(
@@ -272,8 +276,8 @@ def guides(model: StateSpaceModel, trials: Trials, beliefs: Beliefs) -> list[Gui
     assert model.prior is not None
     dynamics = model.dynamics
     mean = beliefs.mean
-    first_cov = np.linalg.inv(model.prior.precision)
-    blur = dynamics._blur(beliefs.cov, first_cov.diagonal())
+    first_cov = np.linalg.inv(model.initial(trials).precision)
+    blur = dynamics._blur(beliefs.cov, np.linalg.inv(model.prior.precision).diagonal())
     step, jacobians, features, feature_slopes = Objective(model, trials, blur)._moments(mean, True)
     assert jacobians is not None
     slopes, curvatures = data_information(model.decoders, trials, mean, features, feature_slopes)
@@ -318,15 +322,15 @@ def particle_estimate(
     model: StateSpaceModel, trials: Trials, beliefs: Beliefs, n_particles: int, rng: np.random.Generator
 ) -> Estimate:
     """The estimate for `trials` with these smoothed `beliefs`."""
-    assert model.prior is not None
     even = np.full(n_particles, -np.log(n_particles))
     total = 0.0
     survivors = np.empty(len(trials))
     particles = np.zeros(0)
     log_weights = even
     for t, guide in enumerate(guides(model, trials, beliefs)):
+        row = trials.select(np.array([t]), (1,))
         if trials.first[t]:
-            ends = np.tile(model.prior.mean, (n_particles, 1))
+            ends = np.tile(model.initial(row).mean, (n_particles, 1))
             log_weights = even
         else:
             ends = model.dynamics.step(particles, trials.inputs[t])
@@ -341,7 +345,6 @@ def particle_estimate(
             gaps, pull, log_weights = gaps[parents], pull[parents], even
         gaps = gaps + (pull + rng.standard_normal(pull.shape)) @ guide.spread.T
         particles = beliefs.mean[t] + gaps
-        row = trials.select(np.array([t]), (1,))
         log_weights = log_weights + _log_likelihoods(model, row, particles) - guide.log_value(gaps)
         if not trials.remaining[t]:
             total += logsumexp(log_weights)

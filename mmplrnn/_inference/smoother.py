@@ -7,7 +7,8 @@ __all__ = ['PRIOR_RIDGE', 'STEP_LENGTHS', 'LARGEST_CHANGE', 'FIRST_NOISE', 'COOL
            'FOLLOWING', 'FINAL_STAGES', 'NEARLY_SETTLED', 'NEGLIGIBLE_PADDING', 'GUESS_VARIANCE', 'EXACT', 'MOST_WHOLE',
            'BLOCK_ENTRIES', 'BLOCK_LENGTHS', 'MARGIN_SHARE', 'WIDEST_MARGIN', 'Prior', 'diffuse_prior',
            'StateSpaceModel', 'Beliefs', 'Chain', 'previous', 'exposed', 'data_log_likelihood', 'data_information',
-           'Objective', 'smoothed_step', 'laplace_step', 'infer_states', 'Block', 'block_length', 'blocks']
+           'Objective', 'newton_step', 'smoothed_step', 'laplace_step', 'infer_states', 'Block', 'block_length',
+           'blocks']
 
 # %% ../../nbs/14_estep.ipynb #c26d95a2
 from collections.abc import Callable, Generator, Iterator
@@ -61,12 +62,12 @@ class StateSpaceModel(Generic[Form]):
         return replace(self, dynamics=change(self.dynamics), draws=tuple(map(change, self.draws)))
 
     def initial(self, trials: Trials) -> Prior:
-        """The prior of the first states, with a mean for each trial."""
-        if self.prior is not None:
-            return self.prior
+        """The prior of the first states: the dynamics' onset, or else the `prior`, or else a step's noise."""
         dynamics = self.dynamics
-        means = dynamics.mu0 + trials.inputs[trials.first] @ dynamics.F.T
-        return Prior(means, noise_matrix(noise_precision(dynamics.Sigma)))
+        if self.prior is not None and dynamics.Sigma0 is None:
+            return self.prior
+        noise = dynamics.Sigma if dynamics.Sigma0 is None else dynamics.Sigma0
+        return Prior(dynamics._first_mean(trials.inputs[trials.first]), noise_matrix(noise_precision(noise)))
 
 # %% ../../nbs/14_estep.ipynb #6411c761
 @dataclass
@@ -118,11 +119,15 @@ def _carry_back(weighted: np.ndarray, jacobian: np.ndarray, later: np.ndarray, g
 
 # %% ../../nbs/14_estep.ipynb #d343cf15
 class Chain(NamedTuple):
-    """A Markov chain's `noise` (M,) or (M, M), the `first` steps (T,) of its trials, and their `prior`."""
+    """A Markov chain's `noise` (M,) or (M, M), the `first` steps (T,) of its trials, and their `prior`.
+
+    `firmness` (T,) multiplies the precision of each step's noise.
+    """
 
     noise: np.ndarray
     first: np.ndarray
     prior: Prior
+    firmness: np.ndarray | None = None
 
     def weighted_residuals(self, states: np.ndarray, predicted: np.ndarray) -> tuple[np.ndarray, float]:
         """Each residual times its precision (T, M), and half the sum of their weighted squares."""
@@ -130,6 +135,8 @@ class Chain(NamedTuple):
         first = np.flatnonzero(self.first)
         residual[first] = states[first] - self.prior.mean
         weighted = residual / self.noise if self.noise.ndim == 1 else residual @ noise_precision(self.noise)
+        if self.firmness is not None:
+            weighted *= self.firmness[:, None]
         weighted[first] = residual[first] @ self.prior.precision
         return weighted, float(np.vdot(weighted, residual)) / 2
 
@@ -146,7 +153,8 @@ class Chain(NamedTuple):
         """Factor the negative Hessian, overwriting both arguments (T, M, M)."""
         information[self.first] += self.prior.precision
         precision = np.ascontiguousarray(noise_matrix(noise_precision(self.noise))[None])
-        (_link if are_small(jacobian) else link_large)(jacobian, precision, 1.0 - self.first, information)
+        later = (1.0 - self.first) * (1 if self.firmness is None else self.firmness)
+        (_link if are_small(jacobian) else link_large)(jacobian, precision, later, information)
         return factor(information, jacobian)
 
     def log_normaliser(self) -> float:
@@ -193,10 +201,12 @@ def data_information(
 class Objective:
     """The log joint density of the states, with φ averaged over a fixed `blur`."""
 
-    def __init__(self, model: StateSpaceModel, trials: Trials, blur: np.ndarray) -> None:
+    def __init__(
+        self, model: StateSpaceModel, trials: Trials, blur: np.ndarray, firmness: np.ndarray | None = None
+    ) -> None:
         self.model, self.trials = model, trials
         self.blur = np.concatenate([blur[:1], blur])
-        self.chain = Chain(model.dynamics.Sigma, trials.first, model.initial(trials))
+        self.chain = Chain(model.dynamics.Sigma, trials.first, model.initial(trials), firmness)
 
     def _moments(self, states: np.ndarray, with_jacobian: bool) -> Moments:
         """The step that leads to each state, and the features of each."""
@@ -253,12 +263,15 @@ def _line_search(
     return mean, 0.0
 
 
-def smoothed_step(model: StateSpaceModel, trials: Trials, mean: np.ndarray, blur: np.ndarray) -> Beliefs:
-    """One Newton step from `mean` (T, M), with φ averaged over `blur`: in the paper's form, variances (T, M)."""
-    objective = Objective(model, trials, blur)
+def newton_step(objective: Objective, mean: np.ndarray) -> Beliefs:
     log_joint, gradient, root = objective.expand(mean)
     moved, _ = _line_search(objective, mean, root.solve(gradient), log_joint)
-    return _beliefs(model, moved, root)
+    return _beliefs(objective.model, moved, root)
+
+
+def smoothed_step(model: StateSpaceModel, trials: Trials, mean: np.ndarray, blur: np.ndarray) -> Beliefs:
+    """One Newton step from `mean` (T, M), with φ averaged over `blur`: in the paper's form, variances (T, M)."""
+    return newton_step(Objective(model, trials, blur), mean)
 
 
 def laplace_step(model: StateSpaceModel, trials: Trials, mean: np.ndarray, n_flips: int = 8) -> Beliefs:

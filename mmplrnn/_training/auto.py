@@ -5,8 +5,9 @@
 # %% auto #0
 __all__ = ['SMALL_SIZES', 'LARGEST_SMALL', 'MOST_SMALL_HIDDEN', 'WIDE_SIZES', 'LABELLED_SIZE', 'SPANS_PER_TRIAL',
            'ENOUGH_HORIZONS', 'MOST_FOLDS', 'COST_ERROR', 'NESTED_SHARE', 'SCARCE', 'DOUBTS', 'N_GOING_ON',
-           'N_FINALISTS', 'MILESTONES', 'FURTHER_SHARE', 'POLYNOMIAL_SHARE', 'MOST_READ', 'first_trainers',
-           'rounds_and_margin', 'Rounds', 'settled_by_polynomial', 'best_final', 'with_states', 'Auto']
+           'N_FINALISTS', 'MILESTONES', 'FURTHER_SHARE', 'CHOICE_SHARE', 'POLYNOMIAL_SHARE', 'MOST_READ',
+           'first_trainers', 'rounds_and_margin', 'Rounds', 'settled_by_polynomial', 'best_final', 'with_states',
+           'Auto']
 
 # %% ../../nbs/29_auto.ipynb #1b271e28
 from collections.abc import Sequence
@@ -38,6 +39,8 @@ from mmplrnn._training.finalists import (
 )
 from .linear import LinearWithLabels
 from .nested import Linear, Nested, is_plain
+from .population import N_ITER, Population, best_for_population, continued, is_population
+from .population_em import onset_sums, with_onset
 from .refinement import MOST_STEPS, ShallowTrainer, all_fits, assemble, smoothed_states
 from mmplrnn._training.scores import (
     N_FOLDS,
@@ -305,12 +308,32 @@ def _resumed(settings: "Auto", data: TrainingData, init: FitResult, rng: np.rand
     final = best_final(variants, first, data, settings.n_hidden)
     best = with_draws(final.fit if final else first, [clipped(one, settings.n_hidden) for one in members])
     sizes = {"dimension": best.model.dynamics.n_latent, "n_hidden": best.model.dynamics.n_hidden}
+    best = with_states(best, data.trials)
+    if is_population(data):
+        onsets = onset_sums(data.trials, best.states, best.model.dynamics.Sigma)
+        best = replace(best, model=best.model.mapped(lambda one: with_onset(one, onsets)))
     return replace(
-        with_states(best, data.trials),
+        best,
         candidates=[row | sizes if row["chosen"] else row for row in init.candidates],
     )
 
 # %% ../../nbs/29_auto.ipynb #dea1e9f2
+CHOICE_SHARE = 0.7  # of the progress bar
+
+
+def _population(settings: "Auto", data: TrainingData, rng: np.random.Generator) -> FitResult:
+    with share_of_work(0, CHOICE_SHARE):
+        n_folds = 1 if settings.selection == "short" else MOST_FOLDS
+        chosen = best_for_population(data, settings, settings._n_iter, n_folds, rng)
+    with share_of_work(CHOICE_SHARE, 1):
+        if isinstance(chosen_trainer(chosen), Population):
+            final = continued(chosen, data, settings._n_iter, rng)
+        else:
+            final = _resumed(settings, data, with_states(chosen, data.trials), rng)
+    rows = [row | {"final": row["chosen"]} for row in final.candidates]
+    return replace(final, candidates=rows, folds=chosen.folds)
+
+
 POLYNOMIAL_SHARE = 0.5  # of the progress bar
 MOST_READ = 200_000  # steps; bounds the memory of the wide models' delayed copies
 
@@ -323,7 +346,7 @@ class Auto(Trainer):
     ----------
     n_updates : int, default 30_000
         Updates by teacher forcing for a wide model in the final round. One in the first round gets an eighth,
-        and the nested model at most a twentieth.
+        and the nested model at most a twentieth. EM for a population scales with its square root.
     n_restarts : int, default 12
         Further Gauss–Newton fits of a small model in the final round. Long recordings get fewer.
     n_variants : int, default 40
@@ -359,13 +382,22 @@ class Auto(Trainer):
     def __post_init__(self) -> None:
         check_settings(self)
 
+    @property
+    def _n_iter(self) -> int:
+        """Of EM for a population, whose gains come early, and so need a gentler scale."""
+        return int(np.ceil(N_ITER * np.sqrt(self.n_updates / N_UPDATES)))
+
     def fit(self, data: TrainingData, rng: np.random.Generator, init: FitResult | None = None) -> FitResult:
         if init:
             checkpoint(init, 0)
+            if isinstance(chosen_trainer(init), Population):
+                return continued(init, data, self._n_iter // WARM_SHARE + 1, rng)
             if self.n_latent or any(
                 row["chosen"] and row["kind"] not in FORECASTERS for row in init.candidates
             ):
                 return _resumed(self, data, init, rng)
+        if is_population(data, self.seasons):
+            return _population(self, data, rng)
         trials = data.trials
         data = data._sample(MOST_READ) if len(trials) > MOST_READ else data
         found = None if self.selection == "whole" else find_polynomial(data, self.n_hidden)

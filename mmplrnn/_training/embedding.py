@@ -4,9 +4,9 @@
 
 # %% auto #0
 __all__ = ['KERNEL_REACH', 'LEAST_WEIGHT', 'WIDTHS', 'HELPFUL', 'NO_SMOOTHING', 'N_WORSE', 'N_DELAYS', 'FADING',
-           'LONGEST_TIME_SCALE', 'MOST_COLUMNS', 'HORIZON_SCALES', 'HORIZONS', 'SUMMARY_STEPS', 'VIEW_SIZE', 'smooth',
-           'standardised', 'best_width', 'principal_axes', 'principal_components', 'delayed', 'embed', 'Signals',
-           'time_scale', 'find_signals', 'leading', 'TrainingData']
+           'LONGEST_TIME_SCALE', 'MOST_COLUMNS', 'MOST_EXACT', 'HORIZON_SCALES', 'HORIZONS', 'SUMMARY_STEPS',
+           'VIEW_SIZE', 'smooth', 'standardised', 'best_width', 'principal_axes', 'principal_components', 'delayed',
+           'embed', 'Signals', 'time_scale', 'find_signals', 'leading', 'TrainingData']
 
 # %% ../../nbs/21_embedding.ipynb #71376b36
 from dataclasses import dataclass
@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import gaussian_filter1d
+from sklearn.utils.extmath import randomized_svd
 
 from .._data.trials import Trials, observed_mean
 from .._linalg.kernels import thin_svd
@@ -77,8 +78,17 @@ LONGEST_TIME_SCALE = 200  # steps; anything slower is a trend
 MOST_COLUMNS = 40  # of one modality; its leading components stand in for more
 
 
-def principal_axes(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The variances (R,) and directions (N, R) of centred `columns` (T, N), largest first. R is the lesser of T and N."""
+MOST_EXACT = 600  # columns and steps; beyond, all the axes cost far more than a few
+
+
+def principal_axes(columns: np.ndarray, n_wanted: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The variances (R,) and directions (N, R) of centred `columns` (T, N), largest first. R is the lesser of T and N.
+
+    If only `n_wanted` are needed, R may be that, which keeps the cost linear in N.
+    """
+    if n_wanted and min(columns.shape) > max(MOST_EXACT, 2 * n_wanted):
+        _, strengths, directions = randomized_svd(columns, n_wanted, random_state=0)
+        return strengths**2 / len(columns), directions.T
     if columns.shape[1] > len(columns):  # the covariance would be larger than the data
         _, strengths, directions = thin_svd(columns)
         return strengths**2 / len(columns), directions.T
@@ -89,7 +99,7 @@ def principal_axes(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def principal_components(columns: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """Up to `size` principal components (T, D) with unit variance, and their standard deviations."""
     columns = columns - columns.mean(0)
-    power, directions = principal_axes(columns)
+    power, directions = principal_axes(columns, size)
     keep = np.flatnonzero(power > 1e-9 * power[0])[:size]
     return columns @ directions[:, keep] / np.sqrt(power[keep]), np.sqrt(power[keep])
 

@@ -62,6 +62,7 @@ from mmplrnn._training.matching import (
     with_traits,
 )
 from .mstep import elbo
+from .population import n_units, placed
 from mmplrnn._training.refinement import (
     FIRST_BLUR,
     MOST_STEPS,
@@ -775,7 +776,9 @@ def group_result(fit: FitResult, label: Label) -> FitResult:
     """An ordinary result for one group. Its traits are part of its dynamics, and it starts where the group did."""
     own, first = fit.groups[label], next(iter(fit.groups.values()))
     start = fit.model.dynamics._held_at(first.traits).mu0 + own.states[0] - fit.states[0]
-    model = fit.model.mapped(lambda one: one._held_at(own.traits).replace(mu0=start))
+    model = fit.model.mapped(lambda one: one._held_at(own.traits))
+    if model.dynamics.Sigma0 is None:  # an onset is shared
+        model = model.mapped(lambda one: one.replace(mu0=start))
     return replace(
         fit,
         model=replace(model, decoders=own.decoders),
@@ -916,6 +919,12 @@ N_TRIAL_ITERATIONS = 6
 
 def join(study: Study, group: TrainingData, rng: np.random.Generator) -> Member:
     """The decoders, states and traits of a new `group`."""
+    if (
+        study.model.dynamics.Sigma0 is not None
+        and n_units(group)
+        and not needs_surrogate([group], study.traits.shape[1])
+    ):
+        return placed(study.model, study.decoders, group)
     course = study.states
     study = study._replace(states=course[:: 1 + len(course) // MOST_STEPS])
     group = in_form(with_logarithms(group) if _bent_channels(study.decoders[0]) else group, study.model)

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['MOST_ENTRIES', 'MOST_STEPS', 'DECODER_RIDGE', 'LEAST_NOISE', 'N_NEWTON_STEPS', 'N_LINEAR_STEPS', 'SLOWEST_DECAY',
            'FIRST_BLUR', 'N_CORRECTIONS', 'NOISE_STEPS', 'NOISE_FACTOR', 'MOST_NOISE_STAGES', 'NOISE_GAIN', 'Task',
-           'affordable', 'regress_decoders', 'with_residual_noise', 'assemble', 'fit_decoders', 'linear_map',
+           'affordable', 'regress_decoders', 'with_residual_noise', 'assemble', 'fit_decoders', 'linear_map', 'stable',
            'regress_map', 'update_shallow', 'refine', 'smoothed_states', 'with_likeliest_noise', 'with_inexact_signals',
            'all_fits', 'ShallowTrainer']
 
@@ -146,7 +146,7 @@ def linear_map(A: np.ndarray, h: np.ndarray, F: np.ndarray) -> ShallowPLRNN:
     return ShallowPLRNN(A, none.T, none, np.zeros(0), h, F)
 
 
-def _stable(matrix: np.ndarray, n_steps: int) -> np.ndarray:
+def stable(matrix: np.ndarray, n_steps: int) -> np.ndarray:
     """`matrix`, with no eigenvalue that decays more slowly than over ten recordings of `n_steps`."""
     limit = 1 - SLOWEST_DECAY / n_steps
     if np.abs(np.linalg.eigvals(matrix)).max() <= limit:
@@ -175,7 +175,7 @@ def regress_map(
     gram[:size, :size] += cov
     moment[:, :size] += cross
     gram += LEAST_NOISE * len(design) * np.eye(len(gram))
-    A = _stable(np.linalg.solve(gram, moment.T).T[:, :size], len(design))
+    A = stable(np.linalg.solve(gram, moment.T).T[:, :size], len(design))
     rest = np.linalg.solve(gram[size:, size:], (moment[:, size:] - A @ gram[:size, size:]).T).T
     return linear_map(A, rest[:, -1], rest[:, :-1])
 

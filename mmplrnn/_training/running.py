@@ -11,7 +11,7 @@ import copy
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -42,9 +42,10 @@ from mmplrnn._training.pooling import (
     with_shared_logarithms,
     without_lags,
 )
+from .population import Population, is_population, n_units, together
 from .refinement import MOST_STEPS, smoothed_states
 from .scores import diagnose_run
-from .search import EM, SEARCH_STEPS
+from .search import EM, SEARCH_STEPS, chosen_trainer
 from .trainer import NO_TRIALS, FitResult, Fold, Label, Member, Trainer, supervised
 from ..decoders._decoder import Decoder
 from ..dynamics._interface import Form
@@ -67,8 +68,9 @@ class InputUnits(NamedTuple):
     def to_standard(self, dynamics: Form) -> Form:
         if not dynamics.n_inputs:
             return dynamics
-        shift = dynamics.F @ self.centre
-        return dynamics.replace(F=dynamics.F * self.scale, h=dynamics.h + shift, mu0=dynamics.mu0 + shift)
+        onset = {} if dynamics.F0 is None else {"F0": dynamics.F0 * self.scale}
+        h, mu0 = dynamics.h + dynamics.F @ self.centre, dynamics._first_mean(self.centre)
+        return dynamics.replace(F=dynamics.F * self.scale, h=h, mu0=mu0, **onset)
 
     def encoder_to_standard(self, encoder: dict[str, np.ndarray] | None) -> dict[str, np.ndarray] | None:
         if encoder is None or not len(self.scale):
@@ -92,6 +94,9 @@ class InputUnits(NamedTuple):
                 self.varies, old.F / self.scale, given.get("F", 0)
             )  # a constant input teaches nothing
             moved = {"F": F, "h": old.h - F @ self.centre, "mu0": old.mu0 - F @ self.centre}
+            if old.F0 is not None:
+                F0 = old.F0 / self.scale * self.varies
+                moved |= {"F0": F0, "mu0": old.mu0 - F0 @ self.centre}
             return old.replace(
                 **moved | {name: given[name] for name in moved.keys() & given.keys() & set(fixed)}
             )
@@ -244,6 +249,51 @@ def _last_fifth_held(
     ]
 
 # %% ../../nbs/internals/38_training.ipynb #7855063f
+def _longest_day(
+    trainer: Trainer, given: Mapping[Label | None, TrainingData], n_traits: int, earlier: FitResult | None
+) -> Label | None:
+    """Its label, if the groups are days of a population, which need no surrogate data."""
+    label = max(given, key=lambda one: len(given[one].trials) * n_units(given[one]))
+    plain = all(n_units(one) and not needs_surrogate([one], n_traits) for one in given.values())
+    if not (isinstance(trainer, Auto) and plain):
+        return None
+    if earlier:
+        return label if given.keys() & earlier.groups.keys() else None
+    return label if is_population(given[label], trainer.seasons) else None
+
+
+def _train_days(
+    trainer: Auto,
+    given: Mapping[Label | None, TrainingData],
+    fit: FitResult,
+    known: Mapping[Label | None, Member],
+) -> FitResult:
+    """Take the `fit` to the `known` days on to all that are `given`."""
+    units = input_units(np.vstack([one.trials.inputs for one in given.values()]))
+    days = [TrainingData(one.decoders, units.standardised(one.trials)) for one in given.values()]
+    decoders = [
+        {
+            name: _for_new_data(old, day.decoders[name])
+            for name, old in known[label].decoders.items()
+            if name in day.decoders
+        }
+        if label in known
+        else None
+        for label, day in given.items()
+    ]
+    fit, members = together(
+        replace(fit, model=fit.model.mapped(units.to_standard)), days, decoders, trainer._n_iter
+    )
+    longest = int(np.argmax([len(one.trials) for one in days]))
+    sample, states = (
+        days[longest]._sample(SEARCH_STEPS),
+        members[longest].states[days[longest].trials.spread(SEARCH_STEPS)],
+    )
+    found = diagnose_run(fit.model.dynamics, states, sample._view, sample.trials)
+    fit = units.to_raw(replace(fit, diagnostics=fit.diagnostics | found, trainer=trainer), None, ())
+    return replace(fit, model=replace(fit.model, decoders={}), groups=dict(zip(given, members)))  # type: ignore[arg-type]
+
+
 def train(
     trainer: Trainer,
     given: Mapping[Label | None, TrainingData],
@@ -256,6 +306,13 @@ def train(
 ) -> FitResult:
     """Steps 1 to 5, for the data that are `given` for each group. Each group's states are at all of its steps."""
     groups = list(given.values())
+    if len(groups) > 1 and (label := _longest_day(trainer, given, n_traits, earlier)) is not None:
+        if earlier:
+            fit = replace(earlier, diagnostics={"interrupted": False, "broke_down": False})
+        else:
+            fit = train(trainer, {label: given[label]}, rng, n_jobs=n_jobs, verbose=verbose)
+        if isinstance(chosen_trainer(fit), Population):
+            return _train_days(cast(Auto, trainer), given, fit, members_of(fit))
     if isinstance(trainer, Auto) and len(groups) > 1:
         groups = with_shared_logarithms(groups)
         given = dict(zip(given, groups))

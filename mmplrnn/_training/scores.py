@@ -441,7 +441,7 @@ class _Reference:
         self.width = best_width(columns[some], trials.take(some))
         self.lags = -max(data.time_scale // 2, 1) * np.arange(-(-VIEW_SIZES[0] // raw.shape[1]))
         cloud = delayed(smooth(columns, trials, self.width), trials, self.lags)
-        self.axes = principal_axes(cloud - cloud.mean(0))[1][:, : VIEW_SIZES[1]][:, ::-1]
+        self.axes = principal_axes(cloud - cloud.mean(0), VIEW_SIZES[1])[1][:, : VIEW_SIZES[1]][:, ::-1]
         self.cloud = cloud @ self.axes
         spread = np.sqrt(self.cloud.var(0))  # the axes are uncorrelated
         self.gaussian = self.cloud.mean(0) + spread * np.random.default_rng(0).normal(

@@ -681,6 +681,10 @@ class Poisson(Decoder):
     For counts that come in bursts, the automatic fit may set `taper`, which is otherwise zero. The log rate is
     η - `taper` log(1 + exp(η)), so that large rates grow less steeply than small ones.
 
+    For a population it also sets `dispersion` (N,), each unit's variance over its rate, since real neurons fire
+    more or less regularly than Poisson's law says. Inference divides a unit's log-likelihood by it, and samples
+    have that variance as nearly as counts can. Scores use the plain law.
+
     Parameters
     ----------
     exposure : str, optional
@@ -700,6 +704,7 @@ class Poisson(Decoder):
 
     support = "whole numbers from zero up"
     taper = 0.0
+    dispersion: np.ndarray | None = None
 
     def __init__(self, exposure: str | None = None) -> None:
         if not isinstance(exposure, str | None):
@@ -750,7 +755,26 @@ class Poisson(Decoder):
         return _rate(self._log_rate(eta))
 
     def sample(self, eta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        return rng.poisson(_rate(self._log_rate(eta))) * 1.0
+        rate = _rate(self._log_rate(eta))
+        if self.dispersion is None:
+            return rng.poisson(rate) * 1.0
+        excess = np.maximum(np.abs(self.dispersion - 1), 1e-6)
+        n_chances = np.maximum(np.ceil(rate / excess), 1)
+        regular = rng.binomial(n_chances.astype(np.int64), rate / n_chances)
+        bursty = rng.poisson(np.minimum(rng.gamma(rate / excess, excess), np.exp(LARGEST_LOG_RATE)))
+        return np.where(self.dispersion < 1, regular, bursty) * 1.0
+
+    def log_likelihood(self, y: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        terms = super().log_likelihood(y, eta)
+        return terms if self.dispersion is None else terms / self.dispersion
+
+    def slopes(self, y: np.ndarray, eta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        slope, curvature = super().slopes(y, eta)
+        return (
+            (slope, curvature)
+            if self.dispersion is None
+            else (slope / self.dispersion, curvature / self.dispersion)
+        )
 
 # %% ../../nbs/11_decoders.ipynb #f92ac60d
 class NegativeBinomial(Poisson):

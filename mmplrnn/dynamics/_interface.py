@@ -69,6 +69,8 @@ class Dynamics(ABC):
     F: np.ndarray
     Sigma: np.ndarray
     mu0: np.ndarray
+    F0: np.ndarray | None = None  # these two are set if trials have an onset of their own
+    Sigma0: np.ndarray | None = None
 
     @abstractmethod
     def _weights(self) -> Weights:
@@ -162,10 +164,16 @@ class Dynamics(ABC):
         following = self._combine(states, np.maximum(self._levels(states), 0.0))
         return following if inputs is None else following + inputs @ self.F.T
 
+    def _first_mean(self, inputs: np.ndarray) -> np.ndarray:
+        """(..., M) the expected first state of trials that begin with these `inputs` (..., K)."""
+        return self.mu0 + inputs @ (self.F if self.F0 is None else self.F0).T
+
     def _held_at(self: Form, inputs: np.ndarray) -> Form:
         """The same map with its last inputs held at these values, so that it no longer takes those."""
         free, held = np.hsplit(self.F, [self.n_inputs - len(inputs)])
-        return self.replace(F=free, h=self.h + held @ inputs, mu0=self.mu0 + held @ inputs)
+        onset = {} if self.F0 is None else {"F0": self.F0[:, : free.shape[1]]}
+        first = self._first_mean(np.pad(inputs, (free.shape[1], 0)))
+        return self.replace(F=free, h=self.h + held @ inputs, mu0=first, **onset)
 
     def _features(self, states: np.ndarray) -> np.ndarray:
         """What a signal is a linear function of, at `states` (..., M)."""
@@ -190,7 +198,7 @@ class Dynamics(ABC):
         ----------
         n_steps : int
         start : array (M,), optional
-            The first row. By default `mu0`, plus that step's input and noise.
+            The first row. By default `mu0`, plus that step's input and noise, or those of `F0` and `Sigma0`.
         inputs : array (n_steps, K), optional
             By default, zero.
         noise : bool, default False
@@ -218,12 +226,17 @@ class Dynamics(ABC):
         [0.0, 1.0, 1.5, 1.75]
         """
         check_count("n_steps", n_steps)
-        drive = np.zeros((n_steps, self.n_latent))
-        if inputs is not None:
-            drive += check_inputs(inputs, n_steps, self.n_inputs) @ self.F.T
+        given = (
+            np.zeros((n_steps, self.n_inputs))
+            if inputs is None
+            else check_inputs(inputs, n_steps, self.n_inputs)
+        )
+        drive, first = given @ self.F.T, self._first_mean(given[0])
         if noise:
-            drive += colour(self.Sigma, np.random.default_rng(random_state).standard_normal(drive.shape))
-        first = self.mu0 + drive[0] if start is None else checked("start", start, (self.n_latent,))
+            white = np.random.default_rng(random_state).standard_normal(drive.shape)
+            drive += colour(self.Sigma, white)
+            first += colour(self.Sigma if self.Sigma0 is None else self.Sigma0, white[0])
+        first = first if start is None else checked("start", start, (self.n_latent,))
         states = self._run(first, drive)
         if (lost := np.isnan(states[:, 0])).any():
             message = f"The run diverged at step {lost.argmax()} and is NaN from there. Try another start, or fit again."
