@@ -5,7 +5,8 @@ python benchmarks/populations.py days FOLDER
 python benchmarks/populations.py kicks
 python benchmarks/populations.py cost           # on an idle machine
 
-Each npz file in FOLDER holds "counts" (trials, bins, units), and "condition" (trials,) or "velocity" (trials, bins, 2).
+Each npz file in FOLDER holds "counts" (trials, bins, units), and either "condition" (trials,) or
+"velocity" (trials, bins, 2).
 """
 
 import argparse
@@ -72,7 +73,7 @@ def gpfa(size: int, train: np.ndarray, test: np.ndarray) -> list[np.ndarray]:
 
 
 def regressed(features: Features, train: np.ndarray, test: np.ndarray, hidden: np.ndarray) -> np.ndarray:
-    """Every unit's expected counts in the `test` trials, from `features` of the units that are not `hidden`."""
+    """Every unit's expected counts in the `test` trials, from `features` of those not `hidden`."""
     known, new = features(train[..., ~hidden], test[..., ~hidden])
     glm = make_pipeline(StandardScaler(), PoissonRegressor(alpha=1e-3, solver="newton-cholesky"))
     return np.stack([glm.fit(known, y).predict(new) for y in rows(train).T], axis=1).reshape(test.shape)
@@ -161,7 +162,7 @@ def real(folder: Path) -> Iterator[dict]:
 
 
 def days(folder: Path) -> Iterator[dict]:
-    """Half of the units have half of the trials. The others have ten other trials, and are tested on the rest."""
+    """Half of the units have half of the trials. The others have ten more, and are tested on the rest."""
     for path, seed in product(sorted(folder.glob("*.npz")), SEEDS):
         counts, rng = np.load(path)["counts"], np.random.default_rng(seed)
         counts = rng.permutation(counts.reshape(-1, 50, counts.shape[2]))  # in trials of 50 bins
