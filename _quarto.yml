@@ -85,6 +85,7 @@ website:
         contents:
           - docs/guide.md
           - docs/studies.md
+          - docs/populations.md
           - docs/command.md
           - docs/data.md
           - docs/results.md
@@ -98,6 +99,7 @@ website:
           - docs/reference/analysis.md
           - docs/reference/metrics.md
           - docs/reference/plots.md
+          - docs/reference/populations.md
           - docs/reference/decoders.md
           - docs/reference/settings.md
           - docs/reference/report.md

@@ -105,7 +105,9 @@ def averages_explained(made: Binned, true: Binned) -> float:
     """R² of the smoothed condition averages, over their variance in time."""
     guess, seen = (
         gaussian_filter1d(
-            [np.mean(one[one.conditions == k].counts, 0) for k in set(true.conditions)], 2, axis=1
+            [np.mean(one[one.conditions == k].counts, 0) for k in true.table().index.unique("condition")],
+            2,
+            axis=1,
         )
         for one in (made, true)
     )
@@ -145,7 +147,9 @@ def real(folder: Path) -> Iterator[dict]:
             }
         for seed in SEEDS:
             model = fit(trials[:cut], condition_as="none", random_state=seed)[0]
-            rates = STEP * np.array(populations.rates(model, Binned(np.where(hidden, np.nan, test), STEP)))
+            rates = STEP * np.array(
+                populations.rates(model, Binned(list(np.where(hidden, np.nan, test)), STEP))
+            )
             row = {
                 "file": path.stem,
                 "method": f"seed {seed}: {model.dynamics_}",
@@ -167,7 +171,10 @@ def days(folder: Path) -> Iterator[dict]:
         counts, rng = np.load(path)["counts"], np.random.default_rng(seed)
         counts = rng.permutation(counts.reshape(-1, 50, counts.shape[2]))  # in trials of 50 bins
         units, half = np.array_split(rng.permutation(counts.shape[2]), 2), len(counts) // 2
-        long, other = Binned(counts[:half, :, units[0]], STEP), Binned(counts[half:, :, units[1]], STEP)
+        long, other = (
+            Binned(list(counts[:half, :, units[0]]), STEP),
+            Binned(list(counts[half:, :, units[1]]), STEP),
+        )
         alone = fit(other[:10], random_state=seed)[0]
         both = fit({"long": long, "short": other[:10]}, random_state=seed)[0]
         scores = {"alone": alone, "with the long day": both}

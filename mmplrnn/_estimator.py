@@ -244,6 +244,7 @@ class MMPLRNN(BaseEstimator):
           in the verdict's forecasts, over the variance. They are absent if the trials are too short.
         - "verdict" (list of dict), "tested_on" (str): the rows of `verdict_`, and the data behind them.
         - "pooled" (bool): True in a fit to several groups, and otherwise absent.
+        - "first_bin" (float): after `populations.fit`, when the trials began, if all did at one time from their event.
 
     Examples
     --------

@@ -79,6 +79,7 @@ class Diagnostics(TypedDict, total=False):
     interrupted: bool
     broke_down: bool
     pooled: bool
+    first_bin: float
     verdict: list[Answer]
     tested_on: str
 

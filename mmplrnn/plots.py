@@ -601,6 +601,7 @@ def history(model: MMPLRNN, ax: Axes | None = None) -> Axes:
     return _finish(ax, "iteration", "ELBO per step", curves)
 
 # %% ../nbs/internals/55_plots.ipynb #b71222e6
+_UNOBSERVED = "lightblue"
 _TIME = "seconds from the event"
 _MOST_DRAWN = 100  # single trials; more would hide the means
 _BRIGHTEST = 0.995  # a quantile, so that one burst does not dim the rest
@@ -623,7 +624,7 @@ def _averages(table: pd.DataFrame) -> dict[object, pd.DataFrame]:
 def rasters(
     trials: Binned, rates: Sequence[np.ndarray], trial: int = 0, axes: Sequence[Axes] | None = None
 ) -> list[Axes]:
-    """Draw one trial's spikes beside its inferred rates, with the units in the order of their peaks.
+    """Draw one trial's spikes beside its inferred rates, in the order of their peaks. Unobserved bins are blue.
 
     Parameters
     ----------
@@ -646,6 +647,7 @@ def rasters(
     >>> [ax.get_title() for ax in plots.rasters(trials, [one / 0.1 for one in trials.counts])]
     ['spikes in each bin', 'spikes a second']
     """
+    trials._check(rates)
     both = list(plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")[1] if axes is None else axes)
     inferred, times = np.asarray(rates[trial]), trials.times[trial]
     order = np.argsort(inferred.argmax(0), kind="stable")
@@ -662,6 +664,7 @@ def rasters(
             vmax=top,
             extent=extent,
         )
+        ax.set_facecolor(_UNOBSERVED)
         ax.figure.colorbar(image, ax=ax)
         _finish(ax, _TIME, "units, by their peaks").set_title(title)
     return both

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from conftest import ROOT
 
-from mmplrnn import load, settings
+from mmplrnn import load, populations, settings
 from mmplrnn._saving import _pack, _unpack
 from mmplrnn._training.small import Polynomial
 
@@ -88,6 +88,14 @@ def test_format_version_12_still_opens():
     hours = pd.date_range("2024-01-01 09:00", periods=210, freq="bh")
     ahead = model.forecast({"x": pd.Series(expected["x"], hours[:200])}, 10)["x"]
     assert np.allclose(ahead, expected["forecast"], atol=1e-4) and ahead.index.equals(hours[200:])
+
+
+def test_format_version_13_still_opens():
+    model, expected = load(FIXTURES / "v13-population.npz"), np.load(FIXTURES / "v13-population-expected.npz")
+    trials = populations.Binned(expected["counts"], 0.02, expected["conditions"])
+    assert np.allclose(populations.rates(model, trials), expected["rates"], rtol=0.01)
+    assert np.allclose(model.dynamics_.Sigma0, expected["Sigma0"]) and model.dynamics_.F0.shape == (4, 4)
+    assert np.allclose(model.decoders_["spikes"].dispersion, expected["dispersion"])
 
 
 def test_a_retired_setting_of_a_trainer_is_dropped():

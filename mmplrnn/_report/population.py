@@ -7,7 +7,6 @@ __all__ = ['FILES', 'fit_population']
 
 # %% ../../nbs/internals/68_population_job.ipynb #79b04278
 import io
-from contextlib import suppress
 from pathlib import Path
 from typing import cast
 
@@ -32,13 +31,6 @@ def _check_free(folder: Path) -> None:
         )
 
 
-def _edge(text: str) -> float | str:
-    """An end of the window, as typed."""
-    with suppress(ValueError):
-        return float(text)
-    return text
-
-
 def _pictures(trials: Binned, rates: list[np.ndarray], made: Binned, courses: list[np.ndarray]) -> bytes:
     figure = Figure(figsize=(11, 7), layout="constrained")
     top, (left, right) = figure.subplots(2, 2)
@@ -57,8 +49,6 @@ def _table(trials: Binned, values: list[np.ndarray], names: list[str]) -> bytes:
 def fit_population(file: Path, folder: Path, options: dict) -> str:
     """Write the `FILES`, and return the summary."""
     _check_free(folder)
-    if "window" in options:
-        options["window"] = tuple(map(_edge, options["window"]))
     stage("binning and fitting")
     model, found = populations.fit(file, random_state=options.pop("seed", 0), verbose=False, **options)
     stage("inferring single trials")

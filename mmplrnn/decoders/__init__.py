@@ -759,7 +759,7 @@ class Poisson(Decoder):
         if self.dispersion is None:
             return rng.poisson(rate) * 1.0
         excess = np.maximum(np.abs(self.dispersion - 1), 1e-6)
-        n_chances = np.maximum(np.ceil(rate / excess), 1)
+        n_chances = np.ceil(rate / np.minimum(excess, 1)).clip(1, 2.0**60)
         regular = rng.binomial(n_chances.astype(np.int64), rate / n_chances)
         bursty = rng.poisson(np.minimum(rng.gamma(rate / excess, excess), np.exp(LARGEST_LOG_RATE)))
         return np.where(self.dispersion < 1, regular, bursty) * 1.0
