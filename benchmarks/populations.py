@@ -226,7 +226,7 @@ def cost() -> Iterator[dict]:
     """Each in a process of its own, whose peak memory includes the simulation."""
     sizes = [
         (200, 500, 16),
-        *((one, 20, 3) for one in (500, 1000, 2000, 4000)),
+        *((one, 10, 3) for one in (500, 1000, 2000, 4000)),
         *((50, one, 3) for one in (500, 1000, 2000, 4000)),
     ]
     for size in sizes:

@@ -144,8 +144,8 @@ def arguments(model: MMPLRNN, trials: Binned) -> dict:
     >>> made = systems.population(16, 20)
     >>> trials = populations.bin_spikes(made.spikes, made.trials, event="go", window=(0, 0.4), condition="target")
     >>> model = populations.fit(trials, n_latent=4, n_hidden=0, effort="quick")[0]
-    >>> model.forecast(n_steps=5, **populations.arguments(model, trials[0]))[0]["spikes"].shape
-    (5, 16)
+    >>> model.infer(**populations.arguments(model, trials), causal=True)[0].mean.shape
+    (20, 4)
     """
     own, name = _own(model, trials)
     _places(own, name, trials)
@@ -380,6 +380,14 @@ class Trajectories(NamedTuple):
         Each axis's share of the variance of the inferred rates in training.
     loadings : array (M, N)
         What a step of 1 along each axis adds to each unit's predictor, which at low rates is the log rate.
+
+    Examples
+    --------
+    >>> from mmplrnn import populations, systems
+    >>> made = systems.population(16, 20, 20)
+    >>> found = populations.trajectories(*populations.fit(made.spikes, made.trials, n_latent=4, n_hidden=0))
+    >>> (found.courses[0] @ found.loadings).shape  # each unit's predictor, about its mean
+    (20, 16)
     """
 
     courses: list[np.ndarray]

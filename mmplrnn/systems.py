@@ -306,6 +306,12 @@ class Population(NamedTuple):
         In spikes a second, in bins of 20 ms from "go".
     kicks : array (trials, N)
         What a trial's kick added to each log rate.
+
+    Examples
+    --------
+    >>> from mmplrnn import systems
+    >>> systems.population(n_trials=8).trials["target"].value_counts().tolist()
+    [2, 2, 2, 2]
     """
 
     spikes: list[np.ndarray]

@@ -330,6 +330,12 @@ def test_a_short_day_gains_from_a_long_one(tmp_path):
     assert populations.co_smoothing(model, test) > 0.97 * together
 
 
+def test_independent_units_get_steady_rates():
+    counts = np.random.default_rng(0).poisson(0.2, (40, 20, 20))
+    model, trials = populations.fit(Binned(counts, 0.02), verbose=False)
+    assert np.vstack(populations.rates(model, trials)).std(0).max() < 1  # of 10 spikes a second
+
+
 def test_a_warm_start_gains_from_more_trials(fitted):
     trials = fitted[1]
     model = populations.fit(trials[:16], **SMALL)[0]

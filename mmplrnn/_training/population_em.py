@@ -393,7 +393,9 @@ class PopulationEM:
         if not np.isfinite(tuning.scatter).all():
             raise FloatingPointError("The units' weights are not finite.")
         if not hold_dynamics:
-            self.precision = np.linalg.inv(tuning.scatter / tuning.n_units)
+            self.precision = np.linalg.inv(
+                tuning.scatter / tuning.n_units + FREE * np.eye(len(self.precision))
+            )
             self._update_dynamics()
             self._whiten()
 
