@@ -17,6 +17,7 @@ from tempfile import TemporaryDirectory
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 from joblib import Parallel, delayed
 from scipy.linalg import cholesky_banded
 from threadpoolctl import threadpool_limits
@@ -145,6 +146,14 @@ def wide() -> None:
             model = MMPLRNN({"x": "gaussian"}, n_latent, verbose=False)
             print(f"; n_latent={n_latent}", cost(partial(model.fit, data), 1, 0), end="")
         print()
+
+
+def widest() -> None:
+    rng, clean = np.random.default_rng(0), lorenz().clean
+    for n_channels in (1000, 2000, 4000):
+        signal = pd.DataFrame(rng.normal(clean @ rng.normal(size=(3, n_channels)), 0.3))
+        model = MMPLRNN({"x": "gaussian"}, verbose=False)
+        print(f"{n_channels} channels, auto:", cost(partial(model.fit, {"x": signal}), 1, 0))
 
 
 def fitting() -> None:
@@ -292,6 +301,6 @@ def long_fits() -> None:
 if __name__ == "__main__":
     with threadpool_limits(1):
         sections = scaling, families, wide, fitting, parallel, starting, live, variational, encoder, memory
-        for section in (*sections, long_fits):
+        for section in (*sections, widest, long_fits):
             if section.__name__ in sys.argv or len(sys.argv) == 1:
                 section()

@@ -229,9 +229,9 @@ def _as_spikes(given: object, unit: str, time: str) -> Spikes:
         and {unit, time} <= given.keys()
     ):
         table = _columns(given, [unit, time], "The table of spikes")
-        if table[unit].isna().any():
+        for name in (one for one in (unit, time) if table[one].isna().any()):
             raise ValueError(
-                f"The column {unit!r} is empty for spike {table[unit].isna().argmax() + 1}. Fill it in."
+                f"The column {name!r} is empty for spike {table[name].isna().argmax() + 1}. Fill it in, or drop the row."
             )
         trains = [(_label(name), own) for name, own in table.groupby(unit, sort=False, observed=True)[time]]
         return Spikes(dict(trains[k] for k in in_natural_order([name for name, _ in trains])))  # type: ignore[misc]
