@@ -267,7 +267,7 @@ def test_a_remedy_is_spelt_for_whoever_reads_it(run, tmp_path):
 
 def test_no_message_of_a_reader_spells_an_argument_itself():
     source = "".join(path.read_text(encoding="utf-8") for path in ROOT.glob("mmplrnn/_io/*.py"))
-    options = {one.name for one in commands.commands["inspect"].params}
+    options = {one.name for name in ("inspect", "population") for one in commands.commands[name].params}
     assert {"time", "decimal"} < set(re.findall(r"argument\('(\w+)'", source)) <= options
     assert not options & set(re.findall(r"\b[Pp]ass (\w+)=", source))
 

@@ -405,6 +405,12 @@ def test_the_command(session, tmp_path, capsys):
     assert main(words) == 1 and "would overwrite" in capsys.readouterr().err
 
 
+def test_the_general_report_takes_a_population(session, tmp_path):
+    words = ["fit", str(session / "a.nwb"), "-o", str(tmp_path), "--modality", "units", "--trial", "trials"]
+    assert main([*words, "--step", "0.02", "--effort", "quick", "-q"]) == 0
+    assert "bits a spike" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
 def test_the_tutorial_runs_on_a_users_file(session, tmp_path):
     given = {
         "file": str(session / "a.nwb"),

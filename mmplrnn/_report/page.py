@@ -189,7 +189,8 @@ class Panel(NamedTuple):
 def _test_panel(part: Part, evidence: Evidence, n_steps: int) -> Panel:
     backtest = evidence.backtests[0]
     trials = backtest.trials
-    fit = replace(part.model.result_, model=replace(backtest.model, prior=backtest.model.initial(trials)))
+    prior = backtest.model.prior or backtest.model.initial(trials)
+    fit = replace(part.model.result_, model=replace(backtest.model, prior=prior))
     room = np.minimum(trials.remaining[backtest.origins], n_steps)
     origin = int(backtest.origins[room.argmax()])
     drive = trials.inputs[origin + 1 : origin + 1 + room.max()]
