@@ -146,7 +146,7 @@ def real(folder: Path) -> Iterator[dict]:
                 "averages": averages_explained(trials[:cut], trials[cut:]),
             }
         for seed in SEEDS:
-            model = fit(trials[:cut], condition_as="none", random_state=seed)[0]
+            model = fit(trials[:cut], random_state=seed)[0]
             rates = STEP * np.array(
                 populations.rates(model, Binned(list(np.where(hidden, np.nan, test)), STEP))
             )
@@ -158,9 +158,7 @@ def real(folder: Path) -> Iterator[dict]:
             if "velocity" in given:
                 row["velocity"] = decoded(rates, given["velocity"][cut:])
             else:
-                made = populations.generate(
-                    fit(trials[:cut], random_state=seed)[0], trials[:cut], n_trials=200
-                )
+                made = populations.generate(model, trials[:cut], n_trials=200)
                 row["averages"] = averages_explained(made, trials[cut:])
             yield row
 
@@ -189,7 +187,7 @@ def kicks() -> Iterator[dict]:
     for n_units, seed in product((30, 60), SEEDS):
         made = systems.population(n_units, 240, kicked=0.5, seed=seed)
         trials = populations.bin_spikes(made.spikes, made.trials, condition="target")
-        found = populations.kicks(fit(trials[:160], random_state=seed)[0], trials[160:])
+        found = populations.kicks(fit(trials[:160], condition_as="input", random_state=seed)[0], trials[160:])
         sizes, true = np.linalg.norm(found.courses, axis=2), made.kicks[160:]
         largest = np.array([one[k] for one, k in zip(found.courses, sizes.argmax(1))]) @ found.loadings
         kicked, products = true.any(1), (largest * true).sum(1)
@@ -210,7 +208,7 @@ def _cost(n_units: int, n_trials: int, n_planes: int) -> dict:
     trials = populations.bin_spikes(made.spikes, made.trials, condition="target")
     del made
     began = time.perf_counter()
-    model = fit(trials)[0]
+    model = fit(trials, condition_as="input")[0]
     seconds, gigabytes = time.perf_counter() - began, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
     return {
         "units": n_units,

@@ -296,7 +296,7 @@ _BINNING = [
     _option(
         "--condition-as",
         None,
-        "How the model takes it. By default, as an input.",
+        "How the model takes it. By default, it does not.",
         type=click.Choice(["input", "label", "none"]),
     ),
     _option("--unit", "COLUMN", "In a table of spikes, the unit. By default, unit."),

@@ -665,6 +665,7 @@ def rasters(
             extent=extent,
         )
         ax.set_facecolor(_UNOBSERVED)
+        ax.locator_params("y", integer=True)
         ax.figure.colorbar(image, ax=ax)
         _finish(ax, _TIME, "units, by their peaks").set_title(title)
     return both

@@ -22,10 +22,10 @@ from ._data.trials import Trials, check_count, suggest
 from ._estimator import MMPLRNN, generator
 from ._inference.kicks import inferred_pushes
 from ._inference.prediction import with_memory
-from ._inference.smoother import blocks
+from ._inference.smoother import blocks, previous
 from ._io.binning import TIME_DECIMALS, Binned, FilePath, bin_spikes
 from ._linalg.kernels import single_threaded
-from ._posterior import beliefs_of
+from ._posterior import beliefs_of, without_memory
 from ._training import population
 from ._training.population_em import is_units
 from ._training.refinement import MOST_STEPS, smoothed_states
@@ -189,7 +189,7 @@ def _fitted(model: MMPLRNN, days: list[Binned], condition_as: str) -> MMPLRNN:
             f"A label needs two or more conditions. Name their column in {argument('condition')}."
         )
     use = condition_as if len(classes) > 1 else "none"
-    if use != "none" and 2 * len(classes) > sum(map(len, days)):
+    if len(classes) > max(sum(map(len, days)) / 2, 1):
         raise ValueError(
             f"There are {len(classes)} conditions in {sum(map(len, days))} trials, so most occur once. "
             f"Give more trials, or a column with fewer values in {argument('condition')}."
@@ -207,7 +207,7 @@ def _fitted(model: MMPLRNN, days: list[Binned], condition_as: str) -> MMPLRNN:
 
 
 def fit(
-    spikes: object, trials: object = None, *, condition_as: str = "input", **options: object
+    spikes: object, trials: object = None, *, condition_as: str = "none", **options: object
 ) -> tuple[MMPLRNN, Binned | dict[Hashable, Binned]]:
     """Go from spike times to a fitted model.
 
@@ -216,9 +216,9 @@ def fit(
     spikes, trials
         As for `bin_spikes`, or `Binned` alone. For several days, give a dict from each day's name to its
         NWB file or its `Binned`. The days share the dynamics, and may have different units.
-    condition_as : "input", "label" or "none", default "input"
-        An input drives the dynamics and sets the first state, which gives the best generated trials. But the
-        rates then know their condition, so to decode that from held-out trials, choose one of the others.
+    condition_as : "none", "input" or "label", default "none"
+        By default the fit never sees the conditions, so any difference between them comes from the spikes.
+        An input drives the dynamics and sets the first state, so the rates then know their condition.
         A label is a second modality, which `predict_proba` infers from the spikes.
     **options
         Those of `bin_spikes`, such as `event` and `window`, and of `MMPLRNN`, such as `effort`.
@@ -481,13 +481,19 @@ def kicks(model: MMPLRNN, trials: Binned) -> Trajectories:
 _MOST_STARTS = 200  # trials, which are enough for a mean and a covariance
 
 
-def _starts(own: MMPLRNN, trials: Iterable[Trials], count: int, rng: np.random.Generator) -> np.ndarray:
-    size = own.dynamics_.n_latent
-    each = (beliefs_of(own.result_, one) for one in trials)
-    firsts = [(one.mean[0, :size], one.cov[0, :size, :size].copy()) for one in islice(each, _MOST_STARTS)]
-    means, covs = map(np.array, zip(*firsts))
-    cov = covs.mean(0) + np.cov(means.T, bias=True)
-    return means.mean(0) + colour(cov, rng.standard_normal((count, size)))
+def _pattern(own: MMPLRNN, trials: Iterable[Trials]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The mean (M,) and covariance of the `trials`' first states, and the mean push (T, M) at each step."""
+    dynamics, size = own.dynamics_, own.dynamics_.n_latent
+    firsts, covs, pushes = [], [], []
+    for trial in islice(trials, _MOST_STARTS):
+        beliefs = beliefs_of(own.result_, trial)
+        mean, cov = without_memory(beliefs.mean, beliefs.cov, size)
+        steps = dynamics._moments(mean, dynamics._blur(cov, np.inf), with_jacobian=False).step
+        firsts.append(mean[0])
+        covs.append(cov[0].copy())
+        pushes.append(pd.DataFrame(mean - previous(steps) - trial.inputs @ dynamics.F.T))
+    spread = np.mean(covs, 0) + np.cov(np.transpose(firsts), bias=True)
+    return np.mean(firsts, 0), spread, pd.concat(pushes).groupby(level=0).mean().to_numpy()
 
 
 def generate(
@@ -504,7 +510,7 @@ def generate(
     model : MMPLRNN
     trials : Binned
         The patterns: each new trial has the length, the times and any inputs of one of them. If the condition is not
-        an input, their spikes also show where it starts, so give training trials.
+        an input, their spikes also show where it starts and how it is driven, so give training trials.
     condition : optional
         By default, each that occurs in `trials`.
     n_trials : int, default 100
@@ -533,20 +539,23 @@ def generate(
     check_count("n_trials", n_trials)
     if condition is not None and condition not in trials._classes:
         raise ValueError(f"No trial has the condition {condition!r}. {suggest(condition, trials._classes)}")
-    knows_onset = own.dynamics_.Sigma0 is not None and (_condition_inputs(own) or trials.conditions is None)
+    dynamics = own.dynamics_
+    knows_onset = dynamics.Sigma0 is not None and (_condition_inputs(own) or trials.conditions is None)
     checked = _checked(model, trials)[1]
     steps = checked.split(np.arange(len(checked)))
     places, counts = [], []
     for kind in trials._classes if condition is None else [condition]:
         alike = np.flatnonzero(trials._kinds == kind)
-        starts = (
-            [None] * n_trials
-            if knows_onset
-            else _starts(own, (checked.take(steps[k]) for k in alike), n_trials, rng)
-        )
-        for number, start in zip(np.resize(rng.permutation(len(alike)), n_trials), starts):
-            drive = checked.inputs[steps[alike[number]]]
-            run = own.simulate(len(drive), True, drive if drive.size else None, start, rng)
-            counts.append(np.reshape(run[name], (len(drive), -1))[:, _places(own, name, trials)])
-            places.append(alike[number])
+        pattern = None if knows_onset else _pattern(own, (checked.take(steps[k]) for k in alike))
+        for place in np.resize(rng.permutation(alike), n_trials):
+            inputs = checked.inputs[steps[place]]
+            drive = inputs @ dynamics.F.T + colour(
+                dynamics.Sigma, rng.standard_normal((len(inputs), dynamics.n_latent))
+            )
+            mean, cov, pushes = pattern or (dynamics._first_mean(inputs[0]), dynamics.Sigma0, drive[:0])
+            drive[: len(pushes)] += pushes[: len(drive)]
+            start = mean + colour(cast(np.ndarray, cov), rng.standard_normal(len(mean)))
+            drawn = own.decode(dynamics._run(start, drive), True, rng)[name]
+            counts.append(np.reshape(drawn, (len(drive), -1))[:, _places(own, name, trials)])
+            places.append(place)
     return replace(trials._take(places), counts=counts, numbers=None)

@@ -322,6 +322,12 @@ class Population(NamedTuple):
 
 _BIN, _PAUSE = 0.02, 0.5  # seconds
 _TARGETS = (0, 90, 180, 270)
+_DECAY = 0.98  # in each bin, so that a trial's start fades within a second
+_HERTZ = (0.5, 3)  # of the slowest and the fastest rotation
+_BETWEEN, _WITHIN = 1.2, 0.4  # the spread of first states between targets, and for one target
+_STEP_NOISE, _KICK = 0.05, 4
+_DEPTH = 0.6  # of the log rate, for states of unit variance
+_LOG_RATES = (np.log(10), 0.6)  # the mean and the spread of the units' usual ones
 
 
 def population(
@@ -357,7 +363,7 @@ def population(
     1.0
     """
     rng = np.random.default_rng(seed)
-    turns = 0.98 * np.exp(2j * np.pi * _BIN * np.linspace(0.5, 3, n_planes))
+    turns = _DECAY * np.exp(2j * np.pi * _BIN * np.linspace(*_HERTZ, n_planes))
 
     def normal(*shape: int) -> np.ndarray:
         return rng.normal(size=(*shape, n_planes)) + 1j * rng.normal(size=(*shape, n_planes))
@@ -367,13 +373,16 @@ def population(
         rng.random(n_trials) < kicked, rng.integers(n_bins // 5, 4 * n_bins // 5 + 1, n_trials), -1
     )
     kicks = (
-        4 * np.exp(2j * np.pi * rng.random(n_trials))[:, None] * np.eye(n_planes)[0] * (when >= 0)[:, None]
+        _KICK
+        * np.exp(2j * np.pi * rng.random(n_trials))[:, None]
+        * np.eye(n_planes)[0]
+        * (when >= 0)[:, None]
     )
-    states = [1.2 * normal(len(_TARGETS))[targets] + 0.4 * normal(n_trials)]
+    states = [_BETWEEN * normal(len(_TARGETS))[targets] + _WITHIN * normal(n_trials)]
     for step in range(1, n_bins):
-        states.append(turns * states[-1] + 0.05 * normal(n_trials) + kicks * (when == step)[:, None])
-    mixing = 0.6 / np.sqrt(2 * n_planes) * normal(n_units).T
-    rates = np.exp((np.stack(states, axis=1) @ mixing).real + rng.normal(np.log(10), 0.6, n_units))
+        states.append(turns * states[-1] + _STEP_NOISE * normal(n_trials) + kicks * (when == step)[:, None])
+    mixing = _DEPTH / np.sqrt(2 * n_planes) * normal(n_units).T
+    rates = np.exp((np.stack(states, axis=1) @ mixing).real + rng.normal(*_LOG_RATES, n_units))
     go = _PAUSE + np.arange(n_trials) * (n_bins * _BIN + _PAUSE) + _PAUSE * rng.random(n_trials) / 2
     edges = (go[:, None] + _BIN * np.arange(n_bins)).ravel()
     spikes = [edges.repeat(one) for one in rng.poisson(_BIN * rates.reshape(-1, n_units).T)]

@@ -36,7 +36,7 @@ def simulated(*sizes, **options):
 @pytest.fixture(scope="module")
 def fitted():
     made, trials = simulated(32, 80, 30, 2)
-    return made, trials, populations.fit(trials[:56], verbose=False)[0]
+    return made, trials, populations.fit(trials[:56], condition_as="input", verbose=False)[0]
 
 
 def small_system():
@@ -222,6 +222,22 @@ def test_generated_trials_have_their_conditions_averages(fitted, condition_as):
     assert np.mean(errors**2) < 0.15 * true.var(0).mean()
 
 
+def test_by_default_rates_cannot_know_their_condition():
+    trials = simulated(20, 24, 20, 2)[1]
+    relabelled = replace(trials, conditions=trials.conditions[::-1])
+    one, other = (populations.rates(*populations.fit(own, **SMALL)) for own in (trials, relabelled))
+    assert np.array_equal(one, other)
+
+
+def test_generated_conditions_part_at_a_late_cue():
+    rng, sides = np.random.default_rng(0), np.resize([-1, 1], 40)
+    course = sides[:, None] * np.clip((np.arange(30) - 15) / 4, 0, 1)
+    true = 0.5 * np.exp(course[..., None] * rng.normal(0, 0.7, 24))
+    model, trials = populations.fit(Binned(rng.poisson(true), 0.02, sides), **SMALL)
+    made = np.mean(populations.generate(model, trials, 1, n_trials=300).counts, 0)
+    assert np.corrcoef(np.log(made[25:].mean(0)), np.log(true[1, -1]))[0, 1] > 0.9
+
+
 def test_trajectories_are_ordered_and_give_back_the_predictors(fitted):
     _, trials, model = fitted
     found = populations.trajectories(model, trials[:56])
@@ -394,7 +410,7 @@ def test_the_command(session, tmp_path, capsys):
         "-0.04",
         "stop_time",
     ]
-    assert main([*words, "--condition", "target", "--effort", "quick", "-q"]) == 0
+    assert main([*words, "--condition", "target", "--condition-as", "input", "--effort", "quick", "-q"]) == 0
     rates = pd.read_csv(tmp_path / "rates.csv")
     assert (
         rates.shape == (23 * 22, 19)

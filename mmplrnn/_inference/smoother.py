@@ -7,8 +7,8 @@ __all__ = ['PRIOR_RIDGE', 'STEP_LENGTHS', 'LARGEST_CHANGE', 'FIRST_NOISE', 'COOL
            'FOLLOWING', 'FINAL_STAGES', 'NEARLY_SETTLED', 'NEGLIGIBLE_PADDING', 'GUESS_VARIANCE', 'EXACT', 'MOST_WHOLE',
            'BLOCK_ENTRIES', 'BLOCK_LENGTHS', 'MARGIN_SHARE', 'WIDEST_MARGIN', 'Prior', 'diffuse_prior',
            'StateSpaceModel', 'Beliefs', 'Chain', 'previous', 'exposed', 'data_log_likelihood', 'data_information',
-           'Objective', 'newton_step', 'smoothed_step', 'laplace_step', 'infer_states', 'Block', 'block_length',
-           'blocks']
+           'Objective', 'newton_step', 'smoothed_step', 'laplace_step', 'largest_change', 'infer_states', 'Block',
+           'block_length', 'blocks']
 
 # %% ../../nbs/14_estep.ipynb #c26d95a2
 from collections.abc import Callable, Generator, Iterator
@@ -281,7 +281,7 @@ def laplace_step(model: StateSpaceModel, trials: Trials, mean: np.ndarray, n_fli
     best = (log_joint, mean, root)
     for _ in range(n_flips):
         step = root.solve(gradient)
-        moved = mean + step / np.maximum(1, _largest_change(model, step) / LARGEST_CHANGE)
+        moved = mean + step / np.maximum(1, largest_change(model.decoders, step) / LARGEST_CHANGE)
         settled = np.array_equal(moved > 0, mean > 0)
         mean = moved
         log_joint, gradient, root = objective.expand(mean)
@@ -292,9 +292,9 @@ def laplace_step(model: StateSpaceModel, trials: Trials, mean: np.ndarray, n_fli
     return _beliefs(model, *best[1:])
 
 
-def _largest_change(model: StateSpaceModel, step: np.ndarray) -> np.ndarray:
+def largest_change(decoders: dict[str, Decoder], step: np.ndarray) -> np.ndarray:
     """(T, 1) how far `step` moves any predictor behind a link function, which Newton can overshoot."""
-    linked = [one.weights for one in model.decoders.values() if not (one.rectified or type(one).rectified)]
+    linked = [one.weights for one in decoders.values() if not (one.rectified or type(one).rectified)]
     return np.abs(step @ np.vstack([np.zeros(step.shape[1]), *linked]).T).max(1, keepdims=True)
 
 # %% ../../nbs/14_estep.ipynb #f53f996b

@@ -363,7 +363,7 @@ def tapered(name: str, data: TrainingData, signal: np.ndarray, cov: np.ndarray) 
     options = []
     for taper in TAPERS:
         start = copy.copy(cast(Poisson, decoder))
-        start.taper, start.offset = taper, np.maximum(decoder.offset, decoder.offset / (1 - taper))
+        start._start_taper(taper)
         options.append(regress_decoders({name: start}, trials, signal, cov)[name])
     steps = affordable(trials, len(cov))
     y, spread = trials.values[name][steps], np.broadcast_to(cov, (len(steps), *cov.shape))

@@ -226,13 +226,11 @@ class HeldOutUnits(Selection):
 
 
 def _sample(data: TrainingData) -> TrainingData:
-    """Evenly spread whole trials."""
+    """Whole trials, at random, since conditions often take turns."""
     trials = data.trials
     stride = min(-(-len(trials) // SELECTION_STEPS), max(len(trials.lengths) // FEWEST_TRIALS, 1))
     turns = np.cumsum(trials.first) - 1
-    chosen = np.random.default_rng(0).permutation(len(trials.lengths))[
-        ::stride
-    ]  # conditions often take turns
+    chosen = np.random.default_rng(0).permutation(len(trials.lengths))[::stride]
     return TrainingData(data.decoders, trials.take(np.flatnonzero(np.isin(turns, chosen))))
 
 

@@ -18,7 +18,14 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from .._data.trials import Trials
-from .._inference.smoother import Beliefs, Objective, StateSpaceModel, diffuse_prior, exposed
+from mmplrnn._inference.smoother import (
+    Beliefs,
+    Objective,
+    StateSpaceModel,
+    diffuse_prior,
+    exposed,
+    largest_change,
+)
 from .._linalg.moments import relu_moments
 from .embedding import TrainingData
 from .mstep import covariance_sums
@@ -223,21 +230,21 @@ class Session:
     """Some `data` with decoders of their own, and a first guess of their `states` (T, M). New units get this `taper`."""
 
     def __init__(self, data: TrainingData, states: np.ndarray, taper: float = 0.0) -> None:
-        trials, size = data.trials, states.shape[1]
-        self.trials, self.decoders = trials, copy.deepcopy(data.decoders)
+        self.trials = trials = data.trials
+        self.decoders = copy.deepcopy(data.decoders)
+        size = states.shape[1]
         self.doubt = np.zeros((size, size))
         for name, decoder in self.decoders.items():
             if np.shape(getattr(decoder, "weights", ())) == (len(decoder.offset), size):
                 continue
-            decoder.weights, decoder.rectified = np.zeros((len(decoder.offset), size)), False
+            decoder.weights = np.zeros((len(decoder.offset), size))
+            decoder.rectified = False
             if isinstance(decoder, Poisson) and is_units(decoder) and name not in trials.exposures:
-                decoder.taper, decoder.offset = (
-                    taper,
-                    np.maximum(decoder.offset, decoder.offset / (1 - taper)),
-                )
+                decoder._start_taper(taper)
         width = max(size**2, *(y.shape[1] for y in trials.values.values()))
         n_batches = min(-(-len(trials) * width // BATCH_ENTRIES), len(trials.lengths))
-        turns, cov = (np.cumsum(trials.first) - 1) % n_batches, FIRST_VARIANCE * np.eye(size)
+        turns = (np.cumsum(trials.first) - 1) % n_batches
+        cov = FIRST_VARIANCE * np.eye(size)
         parts = [np.flatnonzero(turns == turn) for turn in range(n_batches)]
         self.batches = [
             Batch(trials.take(one), one, states[one], Spread(cov, cov, USUAL_DECAY * cov, cov))
@@ -286,12 +293,8 @@ class Session:
                     trials.values[name], mean, np.ones_like(mean), information
                 )
         root = chain.factor(jacobian, information)
-        move, linked = (
-            root.solve(gradient),
-            [one.weights for one in self.decoders.values() if not type(one).rectified],
-        )
-        change = np.abs(move @ np.vstack(linked).T).max(1, keepdims=True)
-        batch.mean = mean + move / np.maximum(1, change / LARGEST_CHANGE)
+        move = root.solve(gradient)
+        batch.mean = mean + move / np.maximum(1, largest_change(self.decoders, move) / LARGEST_CHANGE)
         cov, cross = root.selected_inverse(overwrite=True)
         sums = covariance_sums(Beliefs(mean, cov, cross), trials)
         before, after, across = np.divide(sums, max(len(mean) - len(trials.lengths), 1))
@@ -345,7 +348,8 @@ class PopulationEM:
         dynamics: ShallowPLRNN | None = None,
         precision: np.ndarray | None = None,
     ) -> None:
-        self.sessions, (size, _) = sessions, sessions[0].doubt.shape
+        self.sessions = sessions
+        size = len(sessions[0].doubt)
         self.precision = FIRST_PRECISION * np.eye(size) if precision is None else precision
         for session in sessions:
             if not any(one.weights.any() for one in session.decoders.values()):

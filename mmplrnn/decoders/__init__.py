@@ -731,6 +731,11 @@ class Poisson(Decoder):
     def _linked(self, y: np.ndarray) -> np.ndarray:
         return np.log(y + 1 / 2)  # the shift that leaves the least bias
 
+    def _start_taper(self, taper: float) -> None:
+        """Set it after `start`, so that large rates stay about as they were."""
+        self.taper = taper
+        self.offset = np.maximum(self.offset, self.offset / (1 - taper))
+
     def _log_rate(self, eta: np.ndarray) -> np.ndarray:
         return eta - self.taper * softplus(eta) if self.taper else eta
 
