@@ -39,6 +39,7 @@ website:
           - nbs/06_inputs_trials_subjects.ipynb
           - nbs/07_a_real_recording.ipynb
           - nbs/08_a_population.ipynb
+          - nbs/09_its_equation.ipynb
       - section: Understand
         contents:
           - nbs/10_plrnn.ipynb
@@ -63,6 +64,11 @@ website:
           - nbs/30_lyapunov.ipynb
           - nbs/31_orbits.ipynb
           - nbs/32_attractors.ipynb
+          - nbs/33_distillation.ipynb
+          - nbs/34_simplify.ipynb
+          - nbs/35_regions.ipynb
+          - nbs/36_findings.ipynb
+          - nbs/37_influence.ipynb
       - section: Evidence
         contents:
           - nbs/79_recordings.ipynb

@@ -33,6 +33,7 @@ from mmplrnn._data.gathering import (
     run_times,
 )
 from ._data.trials import FitWarning, Trials, check_count, familiar, holds_trials
+from ._equation import Equation, write_equation
 from ._inference.smoother import StateSpaceModel
 from ._linalg.kernels import single_threaded
 from ._online import Online
@@ -245,6 +246,7 @@ class MMPLRNN(BaseEstimator):
         - "verdict" (list of dict), "tested_on" (str): the rows of `verdict_`, and the data behind them.
         - "pooled" (bool): True in a fit to several groups, and otherwise absent.
         - "first_bin" (float): after `populations.fit`, when the trials began, if all did at one time from their event.
+        - "simplification" (list of dict): after `analysis.simplify`, the rows of `simplification_`.
 
     Examples
     --------
@@ -488,7 +490,7 @@ class MMPLRNN(BaseEstimator):
     @dynamics_.setter
     def dynamics_(self, dynamics: PLRNN | ShallowPLRNN) -> None:
         self.result_ = replace(
-            self._fitted.result_, model=replace(self.result_.model, dynamics=dynamics, draws=())
+            self._fitted.result_, model=replace(self.result_.model, dynamics=dynamics, draws=()), restarts=()
         )
 
     @property
@@ -503,9 +505,9 @@ class MMPLRNN(BaseEstimator):
 
     @property
     def restarts_(self) -> list[Dynamics]:
-        """A few other fits to the same data, by which `analysis.classify` judges an exponent.
+        """A few other fits to the same data, from which analyses get their intervals.
 
-        Those of an automatic fit share its states, and its forecasts run on them.
+        Those of the shallow form share its states. If the fit made several itself, its forecasts run on them too.
         """
         return list(self._fitted.result_.restarts or self.result_.model.draws)
 
@@ -528,6 +530,16 @@ class MMPLRNN(BaseEstimator):
             if "trainer" in table
             else table
         )
+
+    @property
+    def simplification_(self) -> pd.DataFrame:
+        """The sizes that `analysis.simplify` tried for this model, and in the last row the full model.
+
+        A row is `as_good` if its `error` and its `misfit` exceed the full model's by at most the `tolerance`.
+        The error is the logarithm of the held-out `forecast` error, times any of one modality from the others. The
+        misfit is the distance of long runs from the data. Any other model has no rows.
+        """
+        return pd.DataFrame(self.diagnostics_.get("simplification", []))
 
     @property
     def diagnostics_(self) -> Diagnostics:
@@ -1162,6 +1174,39 @@ class MMPLRNN(BaseEstimator):
           analysing the dynamics: no. ...
         """
         return summary_text(self._fitted.result_, self.schema_)
+
+    def equation(
+        self, digits: int | None = None, *, full: bool = False, group: Label | None = None
+    ) -> Equation:
+        """The fitted map written out, with the channels as its states where they can be, in their names and units.
+
+        Parameters
+        ----------
+        digits : int, optional
+            Significant ones. By default, as few as keep each line right to a thousandth of its variation.
+        full : bool, default False
+            Write every term even of a large model, which otherwise shows only its form and its sizes.
+            `analysis.simplify` makes a small one.
+        group : str or int, optional
+            Needed if the model has groups.
+
+        Returns
+        -------
+        equation : Equation
+            Print it for text. Jupyter typesets it.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from scipy.signal import lfilter
+        >>> from mmplrnn import MMPLRNN
+        >>> level = 10 + lfilter([1], [1, -0.8], np.random.default_rng(0).normal(size=5000))
+        >>> model = MMPLRNN({"level": "gaussian"}, 1, n_hidden=0).fit({"level": level})
+        >>> print(model.equation(digits=1).text.splitlines()[1])
+        level[t+1] = level[t] - 0.2*level[t] + 2
+        """
+        fit, schema = self._parts(group)
+        return write_equation(fit.model, fit.states, schema, digits, full)
 
     def _repr_html_(self) -> str:
         fitted = hasattr(self, "result_")

@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['LONGEST_CONTEXT', 'FEWEST_SURVIVORS', 'Posterior', 'smoothed', 'encoded', 'beliefs_of', 'without_memory',
-           'posterior_of', 'predicted', 'last_states', 'future_runs', 'with_its_memory', 'observations', 'mean_elbo',
-           'mean_log_likelihood']
+           'posterior_of', 'smoothed_means', 'predicted', 'last_states', 'future_runs', 'with_its_memory',
+           'observations', 'mean_elbo', 'mean_log_likelihood']
 
 # %% ../nbs/internals/43_posterior.ipynb #19f4cab5
 import copy
@@ -128,6 +128,11 @@ def posterior_of(fit: FitResult, trials: Trials, causal: bool = False) -> Poster
     return Posterior(mean, cov)
 
 # %% ../nbs/internals/43_posterior.ipynb #9bb43697
+def smoothed_means(fit: FitResult, trials: Trials) -> np.ndarray:
+    """(T, M) the states of a recording of any length."""
+    return np.vstack([found.mean[:, : fit.model.dynamics.n_latent] for _, found in _in_blocks(fit, trials)])
+
+
 def predicted(fit: FitResult, trials: Gathered, causal: bool) -> Iterator[tuple[Arrays, Rows]]:
     """For each trial, each decoder's mean at the rows of its modality, and those rows."""
     decoders = with_memory(fit.model).decoders

@@ -44,7 +44,7 @@ from .dynamics._plrnn import PLRNN
 from .dynamics._shallow import ShallowPLRNN
 from .settings import VI, PaperVI
 
-FORMAT_VERSION = 13
+FORMAT_VERSION = 14
 
 # %% ../nbs/internals/46_saving.ipynb #41219af3
 _RECORDS: dict[str, type] = {

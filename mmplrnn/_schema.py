@@ -8,6 +8,7 @@ __all__ = ['Arrays', 'FEWEST_GROUP_STEPS', 'new_decoders', 'check_support', 'exp
            'check_new_group', 'notes_on', 'at_given_rows']
 
 # %% ../nbs/internals/39_schema.ipynb #7a87c908
+from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -185,9 +186,27 @@ class Schema:
         )
         return pd.DataFrame(values.reshape(len(values), -1), row_times(rows, name), columns)
 
+    @property
+    def input_names(self) -> list[str]:
+        return self.conventions.input_names or [f"input {k}" for k in range(len(self.typical_inputs))]
+
+    @property
+    def channel_names(self) -> dict[str, list[str]]:
+        """For each modality, those of its columns, or its own with any numbers. Where two clash, both get the modality's."""
+        names = {}
+        for name, one in self.layouts.items():
+            own = one.columns if one.columns and not one.one_hot else range(one.n_channels)
+            bare = all(isinstance(column, int | np.integer) for column in own)
+            names[name] = (
+                [name] if bare and len(own) == 1 else [f"{name} " * bare + str(column) for column in own]
+            )
+        counts = Counter([*self.input_names, *(one for own in names.values() for one in own)])
+        return {name: [f"{name} " * (counts[one] > 1) + one for one in own] for name, own in names.items()}
+
     def input_words(self) -> str:
-        names = self.conventions.input_names or [f"input {k}" for k in range(len(self.typical_inputs))]
-        return ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, self.typical_inputs))
+        return ", ".join(
+            f"{name} = {value:.4g}" for name, value in zip(self.input_names, self.typical_inputs)
+        )
 
 # %% ../nbs/internals/39_schema.ipynb #f7240935
 def future_plans(

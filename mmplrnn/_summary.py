@@ -89,6 +89,18 @@ def explain_choice(candidates: pd.DataFrame, pooled: bool = False) -> list[str]:
     return lines
 
 # %% ../nbs/internals/45_summary.ipynb #888891a4
+def _simplified_lines(rows: Sequence[dict]) -> list[str]:
+    full, own = rows[-1], next(one for one in rows if one["chosen"])
+    if own is full:
+        return [f"None of {len(rows) - 1} smaller models was as good as this one."]
+    return [
+        f"Simplified from {full['n_hidden']} hidden units by {own['made_by']}, on four fifths of the data. "
+        f"It is {'as good as' if own['as_good'] else 'measurably worse than'} the full model:",
+        f"  {_MEASURES['forecast']}: {own['forecast']:.2g} against {full['forecast']:.2g}",
+        f"  misfit of long runs: {own['misfit']:.2f} against {full['misfit']:.2f}",
+    ]
+
+
 def verdict_lines(found: Mapping) -> list[str]:
     if "verdict" not in found:
         return [
@@ -119,7 +131,9 @@ def summary_text(fit: FitResult, schema: Schema) -> str:
             + " The times are irregular, and take the nearest step." * clock.irregular
         )
     lines += found.get("outliers", [])
-    if isinstance(fit.trainer, Auto):
+    if "simplification" in found:
+        lines += _simplified_lines(found["simplification"])
+    elif isinstance(fit.trainer, Auto):
         lines += explain_choice(pd.DataFrame(fit.candidates), found.get("pooled", False))
     if (bound := found.get("elbo")) is not None:
         lines.append(f"ELBO per step: {bound:.3f}")

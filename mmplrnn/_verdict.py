@@ -80,6 +80,7 @@ class Diagnostics(TypedDict, total=False):
     broke_down: bool
     pooled: bool
     first_bin: float
+    simplification: list[dict]
     verdict: list[Answer]
     tested_on: str
 

@@ -4,7 +4,8 @@
 
 # %% auto #0
 __all__ = ['attractor', 'posterior', 'forecast', 'latent_states', 'spectra', 'n_step_error', 'cumulative_kl', 'bifurcation',
-           'confusion', 'history', 'rasters', 'condition_averages', 'trajectories']
+           'confusion', 'history', 'simplification', 'region_graph', 'regions', 'impulse_response', 'links', 'rasters',
+           'condition_averages', 'trajectories']
 
 # %% ../nbs/internals/55_plots.ipynb #04d57504
 import copy
@@ -18,6 +19,7 @@ import seaborn as sns
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.patches import FancyArrowPatch
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter1d
 
@@ -29,7 +31,7 @@ from ._io.binning import Binned
 from ._posterior import beliefs_of, observations
 from ._schema import exposure_keys, exposure_scales
 from ._types import Inputs, Table, Trial
-from .analysis import Bifurcation, fisher_subspace
+from .analysis import Bifurcation, Regions, fisher_subspace
 from .metrics import power_spectrum
 
 _COLOURS = sns.color_palette("colorblind") * 10
@@ -599,6 +601,281 @@ def history(model: MMPLRNN, ax: Axes | None = None) -> Axes:
     stages = model.history_.groupby("stage", sort=False)["elbo"]
     curves = _curves({stage: (part.index + 1, part) for stage, part in stages}, ax, marker=".")
     return _finish(ax, "iteration", "ELBO per step", curves)
+
+# %% ../nbs/internals/55_plots.ipynb #a9bb396f
+_WORST_SHOWN = 5  # a run that diverges has no finite misfit
+
+
+def simplification(model: MMPLRNN, ax: Axes | None = None) -> Axes:
+    """Draw quality against size: how much worse than the full model the best one of each size was.
+
+    Parameters
+    ----------
+    model : MMPLRNN
+        From `analysis.simplify`.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    ax : Axes
+        A model is as good as the full one where both curves lie in the grey band, or below it.
+
+    Raises
+    ------
+    ValueError
+        If the model was not simplified.
+
+    Examples
+    --------
+    >>> from mmplrnn import MMPLRNN, analysis, plots, systems
+    >>> data = {"x": systems.van_der_pol(400).observed}
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=8, effort="quick", verbose=False).fit(data)
+    >>> plots.simplification(analysis.simplify(model, data, n_hidden=0)).get_xlabel()
+    'hidden units'
+    """
+    if (table := model.simplification_).empty:
+        raise ValueError("This model has no curve. Give one that analysis.simplify has made smaller.")
+    ax, full, tried = _axes(ax), table.iloc[-1], table.iloc[:-1]
+    tried = tried.assign(cost=tried["error"] + tried["misfit"])
+    best = tried.sort_values(["n_hidden", "chosen", "cost"], ascending=[True, False, True]).drop_duplicates(
+        "n_hidden"
+    )
+    places, names = np.arange(len(best)), {"error": "held-out error", "misfit": "misfit of long runs"}
+    curves = {
+        words: (places, (best[key] - full[key]).clip(upper=_WORST_SHOWN)) for key, words in names.items()
+    }
+    entries: dict[str, Artist] = dict(_curves(curves, ax, marker="o"))
+    entries["as good"] = ax.axhspan(-full["tolerance"], full["tolerance"], color="0.88", zorder=0)
+    ax.set_xticks(places, best["n_hidden"])
+    return _finish(ax, "hidden units", f"excess over {full['n_hidden']} hidden units", entries)
+
+# %% ../nbs/internals/55_plots.ipynb #24a02ff5
+_MOST_REGIONS = 10  # that colours can tell apart; the rest are grey
+_NODE_AREAS = (250, 1500)  # square points, for no time and for all of it
+
+
+def _region_colours(numbers: np.ndarray) -> np.ndarray:
+    return np.array([*_COLOURS[:_MOST_REGIONS], (0.85, 0.85, 0.85)])[np.minimum(numbers, _MOST_REGIONS)]
+
+
+def region_graph(regions: Regions, ax: Axes | None = None) -> Axes:
+    """Draw the ten most visited regions with their shares of the time, and an arrow for each move between them.
+
+    Parameters
+    ----------
+    regions : Regions
+        From `analysis.regions`.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    ax : Axes
+        An arrow is the thicker, the more often its move was made.
+
+    Examples
+    --------
+    >>> from mmplrnn import ShallowPLRNN, analysis, plots
+    >>> tent = ShallowPLRNN(A=[[1.6]], W1=[[-3.2]], W2=[[1]], b=[-0.5], h=[0], mu0=[0.3])
+    >>> len(plots.region_graph(analysis.regions(tent)).patches)
+    2
+    """
+    ax, shares, moves = _axes(ax), regions.shares[:_MOST_REGIONS], regions.moves
+    moves = moves[(moves["from"] != moves["to"]) & (moves[["from", "to"]] < len(shares)).all(axis=1)]
+    order = [0]
+    while rest := sorted(set(range(len(shares))) - set(order)):  # so that common moves follow the circle
+        onward = moves[moves["from"] == order[-1]].set_index("to")["count"]
+        order.append(int(onward.reindex(rest, fill_value=0).idxmax()))
+    angles = np.pi - 2 * np.pi * np.argsort(order) / len(order)
+    places, areas = np.c_[np.cos(angles), np.sin(angles)], np.interp(shares, (0, 1), _NODE_AREAS)
+    ax.scatter(places[:, 0], places[:, 1], areas, c=_region_colours(np.arange(len(shares))))
+    for number, ((x, y), share) in enumerate(zip(places, shares)):
+        ax.text(x, y, str(number), ha="center", va="center")
+        ax.text(
+            1.5 * x,
+            1.5 * y,
+            f"{share:.0%}" if share >= 0.005 else "<1%",
+            ha="center",
+            va="center",
+            size="small",
+        )
+    for start, end, count in moves[["from", "to", "count"]].to_numpy():
+        gaps = np.sqrt(areas[[start, end]]) / 2 + 2
+        arrow = FancyArrowPatch(
+            places[start],
+            places[end],
+            arrowstyle="-|>",
+            connectionstyle="arc3,rad=0.15",
+            shrinkA=gaps[0],
+            shrinkB=gaps[1],
+        )
+        arrow.set(mutation_scale=12, color="0.3", linewidth=0.3 + 2.2 * count / moves["count"].max())
+        ax.add_patch(arrow)
+    if len(regions.active) > len(shares):
+        ax.set_title(f"{len(shares)} of {len(regions.active)} regions, with {shares.sum():.0%} of the time")
+    ax.set(xlim=(-1.7, 1.7), ylim=(-1.7, 1.7), aspect="equal")
+    ax.set_axis_off()
+    return ax
+
+
+def regions(
+    regions: Regions,
+    values: Table,
+    labels: Table | None = None,
+    steps: slice = slice(600),
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one channel, with each time step in the colour of its region, and any labels along the bottom.
+
+    Parameters
+    ----------
+    regions : Regions
+        From `analysis.regions`.
+    values, labels : arrays or series (T,)
+        With an entry for each of the regions' `sequence`. A series brings its name and its times.
+    steps : slice, default the first 600
+        Those to draw.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    ax : Axes
+
+    Raises
+    ------
+    ValueError
+        If the lengths differ, or there is more than one channel.
+
+    Examples
+    --------
+    >>> from mmplrnn import ShallowPLRNN, analysis, plots
+    >>> tent = ShallowPLRNN(A=[[1.6]], W1=[[-3.2]], W2=[[1]], b=[-0.5], h=[0], mu0=[0.3])
+    >>> run = tent.simulate(100)
+    >>> [one.get_text() for one in plots.regions(analysis.regions(tent, run), run).get_legend().get_texts()]
+    ['region 0', 'region 1']
+    """
+    tables = [pd.DataFrame(one) for one in (values, labels) if one is not None]
+    if wrong := [one.shape for one in tables if one.shape != (len(regions.sequence), 1)]:
+        raise ValueError(
+            f"Give one channel, with a value for each of the {len(regions.sequence)} steps, not {wrong[0]}."
+        )
+    ax, sequence, shown = _axes(ax), regions.sequence[steps], tables[0].iloc[steps, 0]
+    index = shown.index.to_timestamp() if isinstance(shown.index, pd.PeriodIndex) else shown.index
+    index = index.total_seconds().rename("seconds") if isinstance(index, pd.TimedeltaIndex) else index
+    timed = index.is_monotonic_increasing and index.is_unique and index.dtype.kind in "iufM"
+    times, y = np.asarray(index) if timed else np.arange(len(tables[0]))[steps], shown.to_numpy(float)
+    ax.plot(times, y, color=_DATA, lw=0.5, zorder=0)
+    entries: dict[str, Artist] = {}
+    for number in np.unique(sequence.clip(max=_MOST_REGIONS)):
+        own = sequence.clip(max=_MOST_REGIONS) == number
+        name = f"region {number}" if number < _MOST_REGIONS else "other regions"
+        entries[name] = ax.plot(times[own], y[own], ".", color=_region_colours(number), ms=4)[0]
+    if labels is not None:
+        codes, classes = pd.factorize(tables[1].iloc[steps, 0])
+        ax.margins(y=0.15)
+        for code, colour in enumerate(sns.color_palette("cubehelix", len(classes[:_MOST_REGIONS]))):
+            strip = np.where(codes == code, 0.03, np.nan)
+            entries[f"label {classes[code]}"] = ax.plot(
+                times, strip, "|", color=colour, ms=9, mew=2, transform=ax.get_xaxis_transform()
+            )[0]
+    across = (index.name or "time") if timed and not isinstance(index, pd.RangeIndex) else "time step"
+    return _finish(ax, across, shown.name if isinstance(shown.name, str) else "value", entries)
+
+# %% ../nbs/internals/55_plots.ipynb #e7afa3b0
+_MOST_RESPONSES = 6
+
+
+def impulse_response(
+    response: pd.DataFrame, channels: Sequence[str] | None = None, ax: Axes | None = None
+) -> Axes:
+    """Draw responses to a pulse, with their bands.
+
+    Parameters
+    ----------
+    response : DataFrame
+        From `analysis.impulse_response`.
+    channels : list of str, optional
+        By default the first six. Channels in different units are better drawn one at a time.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    ax : Axes
+
+    Raises
+    ------
+    ValueError
+        If there is no such channel.
+
+    Examples
+    --------
+    >>> from mmplrnn import MMPLRNN, analysis, plots, systems
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": systems.van_der_pol(300).observed})
+    >>> plots.impulse_response(analysis.impulse_response(model, "x 0"), ["x 1"]).get_ylabel()
+    'x 1'
+    """
+    known = list(response.index.unique("channel"))
+    names = (
+        known[:_MOST_RESPONSES]
+        if channels is None
+        else [channels]
+        if isinstance(channels, str)
+        else list(channels)
+    )
+    if unknown := [one for one in names if one not in known]:
+        raise ValueError(f"There is no channel {unknown[0]!r}. {suggest(unknown[0], known)}")
+    ax, parts = _axes(ax), {name: response.loc[name] for name in names}
+    lines = _curves({name: (one.index, one["value"]) for name, one in parts.items()}, ax)
+    for line, one in zip(lines.values(), parts.values()):
+        ax.fill_between(one.index, one["low"], one["high"], color=line.get_color(), alpha=0.2, lw=0)
+    ax.axhline(0, color=_DATA, lw=0.5, zorder=0)
+    across = f"time after a pulse in {response.attrs.get('source', 'the source')}, in {response.attrs.get('unit', 'its unit')}"
+    return _finish(ax, across, *((names[0], None) if len(names) == 1 else ("response to one unit", lines)))
+
+
+def links(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Draw the strength of each direct link. Those that are beyond doubt are marked with their sign.
+
+    Parameters
+    ----------
+    table : DataFrame
+        From `analysis.links`.
+    ax : Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    ax : Axes
+
+    Examples
+    --------
+    >>> from mmplrnn import MMPLRNN, analysis, plots, systems
+    >>> model = MMPLRNN({"x": "gaussian"}, 2, n_hidden=0).fit({"x": systems.van_der_pol(300).observed})
+    >>> plots.links(analysis.links(model)).get_ylabel()
+    'source'
+    """
+    ax, names = (
+        _axes(ax),
+        table.attrs.get("channels") or sorted({one for pair in table.index for one in pair}),
+    )
+    strengths = table["strength"].unstack().reindex(index=names, columns=names)
+    colours = sns.light_palette(_COLOURS[0], as_cmap=True).with_extremes(bad="0.7")
+    ax.figure.colorbar(ax.imshow(strengths, colours, vmin=0), ax=ax, label="strength")
+    for (source, target), sign in table.loc[table["drives"], "sign"].items():
+        ax.text(
+            names.index(target),
+            names.index(source),
+            "+" if sign > 0 else "−",
+            ha="center",
+            va="center",
+            weight="bold",
+        )
+    ax.set_xticks(range(len(names)), names, parse_math=False, rotation=30, ha="right")
+    ax.set_yticks(range(len(names)), names, parse_math=False)
+    return _finish(ax, "target", "source")
 
 # %% ../nbs/internals/55_plots.ipynb #b71222e6
 _UNOBSERVED = "lightblue"

@@ -111,8 +111,8 @@ def test_a_thin_band_round_a_cycle_is_a_cycle_and_a_folded_curve_is_chaos():
 )
 def test_chaos_must_survive_the_restarts(cycle, slopes, kind):
     model = fit(cycle.observed[:, 0], n_latent=1, n_hidden=0)
-    model.result_ = replace(model.result_, restarts=[tent(one) for one in slopes])
     model.dynamics_ = tent(1.5)
+    model.result_ = replace(model.result_, restarts=[tent(one) for one in slopes])
     assert analysis.classify(model, n_steps=2000).kind == kind
 
 

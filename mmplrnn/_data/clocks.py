@@ -4,11 +4,11 @@
 
 # %% auto #0
 __all__ = ['ROUNDING', 'JITTER', 'LONGEST_GAP', 'COMMON', 'SAMPLE', 'WIDE_JITTER', 'NOISY_CLOCK', 'PAUSE', 'SLACK',
-           'SECONDS_IN_A_DAY', 'DAY', 'SECOND', 'DIGITS', 'MONTH_PARTS', 'MOST_PUSHES', 'MONTH_SLACK', 'FEWEST_CYCLES',
-           'CHANCE', 'RARE', 'SHORTEST_DAY', 'MOST_SLOTS', 'LAST_DIGITS', 'ALMOST_A_STEP', 'FEW_GAPS', 'TIMING',
-           'MOST_STEPS', 'STEPS_FOR_A_ROW', 'usual_step', 'rounded', 'OffGrid', 'own_steps', 'Clock', 'calendar_of',
-           'joined', 'Times', 'past_midnight', 'index_times', 'trial_times', 'place_on_clock', 'find_clock',
-           'fine_clock']
+           'SECONDS_IN_A_DAY', 'DAY', 'SECOND', 'DIGITS', 'MONTH_PARTS', 'SECONDS', 'MOST_PUSHES', 'MONTH_SLACK',
+           'FEWEST_CYCLES', 'CHANCE', 'RARE', 'SHORTEST_DAY', 'MOST_SLOTS', 'LAST_DIGITS', 'ALMOST_A_STEP', 'FEW_GAPS',
+           'TIMING', 'MOST_STEPS', 'STEPS_FOR_A_ROW', 'usual_step', 'rounded', 'OffGrid', 'own_steps', 'Clock',
+           'calendar_of', 'joined', 'Times', 'past_midnight', 'index_times', 'trial_times', 'place_on_clock',
+           'find_clock', 'fine_clock']
 
 # %% ../../nbs/internals/11_clocks.ipynb #48c48ff3
 import re
@@ -131,6 +131,9 @@ def _month_offset(dates: pd.Index) -> pd.DateOffset | None:
     return next((one for one in offsets if all(map(one.is_on_offset, dates))), None)
 
 # %% ../../nbs/internals/11_clocks.ipynb #65870c9f
+SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1, "milliseconds": 1e-3}
+
+
 class OffGrid(ValueError):
     """Times lie between the steps of a regular clock."""
 
@@ -166,6 +169,14 @@ class Clock:
         return (
             f"{words}, from {opens} to {closes} on {' '.join(_WEEKDAYS[int(one)] for one in np.unique(days))}"
         )
+
+    @property
+    def handy(self) -> tuple[float, str]:
+        """The step and its unit, with seconds turned into the largest unit of which a step is a tenth or more."""
+        if self.unit != "seconds":
+            return float(self.step), self.unit
+        unit = next((unit for unit, size in SECONDS.items() if self.step >= size / 10), "milliseconds")
+        return float(self.step / SECONDS[unit]), unit
 
     @property
     def has_calendar(self) -> bool:

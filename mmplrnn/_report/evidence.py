@@ -39,6 +39,7 @@ from mmplrnn._backtest import (
     standard_scores,
     tested_steps,
 )
+from .._data.clocks import SECONDS
 from .._data.gathering import Gathered, Rows, as_counted, step_times
 from .._data.trials import Trials
 from .._distances import spectrum
@@ -311,7 +312,6 @@ def forecast_table(
     return pd.concat(tables), found
 
 # %% ../../nbs/internals/61_evidence.ipynb #08862b1f
-_SECONDS = {"days": 86_400, "hours": 3600, "minutes": 60, "seconds": 1, "milliseconds": 1e-3}
 _NAMED_UNIT = re.compile(r"(?:^|[\W_])(ms|s|sec|second|min|minute|hour|day|week|month|year|frame)s?[\])]?$")
 
 
@@ -328,9 +328,7 @@ class TimeAxis:
             named = _NAMED_UNIT.search(self.label.lower())
             self.unit = named[1] + "s" * (len(named[1]) > 2) if named else f"units of ‘{self.label}’"
         elif self.unit == "seconds":
-            units = (unit for unit, size in _SECONDS.items() if self.step >= size / 10)
-            self.unit = next(units, "milliseconds")
-            self.step /= _SECONDS[self.unit]
+            self.step, self.unit = rows.clock.handy
             self.label += f" ({self.unit})" * (rows.end.kind == "durations")
 
     def at(self, steps: np.ndarray) -> np.ndarray:
@@ -339,7 +337,7 @@ class TimeAxis:
             return steps
         times = step_times(self.rows, steps)
         if isinstance(times, pd.TimedeltaIndex):
-            return np.asarray(times.total_seconds() / _SECONDS[self.unit])
+            return np.asarray(times.total_seconds() / SECONDS[self.unit])
         times = times.to_timestamp() if isinstance(times, pd.PeriodIndex) else times
         return np.asarray(times.tz_localize(None) if isinstance(times, pd.DatetimeIndex) else times)
 

@@ -4,15 +4,17 @@
 
 # %% auto #0
 __all__ = ['WIDTH', 'DPI', 'N_COLOURS', 'STYLE', 'COLOURS', 'GREY', 'FORECASTERS', 'MOST_LINES', 'SHOWN_STEPS', 'SHOWN_PERIODS',
-           'SPARSE', 'DEPTH', 'MOST_FORECASTS', 'MOST_LABELS', 'MOST_POINTS', 'TEMPLATE', 'N_STARTS', 'data_url',
-           'errors_figure', 'loss_ratios', 'runs_figure', 'Panel', 'forecasts_figure', 'states_figure', 'headline',
-           'page']
+           'SPARSE', 'DEPTH', 'MOST_FORECASTS', 'MOST_LABELS', 'MOST_POINTS', 'N_PULSE_STEPS', 'MOST_LINKED',
+           'MOST_RESPONSES', 'TEMPLATE', 'N_STARTS', 'N_SKETCHED', 'MOST_ROWS', 'data_url', 'errors_figure',
+           'loss_ratios', 'runs_figure', 'Panel', 'forecasts_figure', 'states_figure', 'numeric_channels',
+           'regions_figure', 'influence_figure', 'headline', 'page']
 
 # %% ../../nbs/internals/62_page.ipynb #c926da84
 import base64
 import io
 import platform
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from importlib.metadata import version
 from itertools import cycle
@@ -29,7 +31,7 @@ from matplotlib.ticker import LogLocator
 from PIL import Image
 
 import mmplrnn
-from .. import analysis
+from .. import analysis, plots
 from .._backtest import Estimate, error_ratio, pooled
 from .._data.gathering import Rows
 from .._data.trials import Layout, observed_mean
@@ -277,6 +279,48 @@ def states_figure(runs: Runs, name: str, layout: Layout) -> Figure:
         figure.colorbar(left.scatter(x, y, c=values, s=4), ax=left, label=name)
     return figure
 
+# %% ../../nbs/internals/62_page.ipynb #76938d24
+N_PULSE_STEPS = 30
+MOST_LINKED, MOST_RESPONSES = 12, 3
+
+
+def numeric_channels(part: Part) -> list[str]:
+    names = part.model.schema_.channel_names
+    return [own for name, one in part.model.decoders_.items() if one.kind == "numbers" for own in names[name]]
+
+
+def regions_figure(part: Part, runs: Runs, regions: analysis.Regions) -> Figure:
+    """The graph of moves, beside the first channel and the first labels in the colours of the regions."""
+    figure, layouts = Figure((WIDTH, 2.8)), part.model.schema_.layouts
+    left, right = figure.subplots(1, 2, width_ratios=(1, 2.3))
+    first, *others = sorted(runs.values, key=lambda name: layouts[name].classes is not None)
+    times = pd.Index(runs.axis.at(np.arange(len(regions.sequence))), name=runs.axis.label)
+    values = pd.Series(runs.values[first][DATA][:, 0], times, name=part.names[first][0][:24])
+    labels = None
+    for name in [one for one in others if layouts[one].classes][:1]:
+        words = {code: str(one)[:20] for code, one in enumerate(layouts[name].classes or ())}
+        labels = pd.Series(runs.values[name][DATA][:, 0]).map(words)
+    plots.region_graph(regions, left)
+    plots.regions(regions, values, labels, ax=right)
+    return figure
+
+
+def influence_figure(part: Part, axis: TimeAxis, source: str) -> Figure:
+    """The direct links, if the model has any to tell, and a few responses to a pulse in the `source`."""
+    figure, links = Figure((WIDTH, 2.6)), None
+    with suppress(ValueError):
+        links = analysis.links(part.model) if len(numeric_channels(part)) <= MOST_LINKED else None
+    response = analysis.impulse_response(part.model, source, N_PULSE_STEPS, dt=axis.step)
+    names = response.index.unique("channel")[:MOST_RESPONSES]
+    if links is not None:
+        left, right = figure.subfigures(1, 2, squeeze=False, width_ratios=(1, 2))[0]
+        plots.links(links, left.subplots())
+    panel = figure if links is None else right
+    for name, ax in zip(names, panel.subplots(1, len(names), squeeze=False)[0]):
+        plots.impulse_response(response, [name], ax).set(xlabel="", ylabel="", title=name[:24])
+    panel.supxlabel(f"time after a pulse in {source[:24]}, in {axis.unit}", size="medium")
+    return figure
+
 # %% ../../nbs/internals/62_page.ipynb #240c06bd
 TEMPLATE = """\
 {% macro table(frame) %}
@@ -368,19 +412,31 @@ included.</p>
   others: 0 is perfect, and 1 is no better than its mean. Brackets are 95% intervals.</p>
 {% endif %}
 
-<h2>The dynamics</h2>
+<h2>What the model says</h2>
+<p><b>{{ findings.headline }}</b>
 {% if model.typical_inputs_.size %}
-  <p>This system is driven. What follows holds with the inputs constant at typical values
-  ({{ schema.input_words() }}). Other inputs can give other dynamics.</p>
+  This system is driven. What follows holds with the inputs constant at typical values
+  ({{ schema.input_words() }}). Other inputs can give other dynamics.
 {% endif %}
-<table><tr><th>free runs end in</th><th>period</th><th>largest Lyapunov exponent, per {{ axis.one_unit }}</th></tr>
-{% for one in attractors %}
-  <tr><td>{{ one.kind }}</td><td>{{ axis.span(one.turn) if one.kind == "cycle" and one.turn }}</td>
-  <td>{{ one.exponent / axis.step }}</td></tr>
-{% endfor %}
-</table>
-<p>Fixed points that the data support: {{ points | length }}, of which
-{{ points | selectattr("stable") | list | length }} stable.{{ " The list may be incomplete." if not points.complete }}</p>
+{% if n_attractors > 1 %}Runs from other training states end elsewhere: there are {{ n_attractors }} attractors.{% endif %}</p>
+{{ table(findings.table.reset_index()) }}
+<p class="note">Low and high end a 90% interval, from the draws of the model. Time is in {{ axis.unit }}.
+Fixed points among the data: {{ findings.fixed_points.index.unique("point") | length }}.</p>
+{{ table(findings.fixed_points.reset_index().head(most_rows)) }}
+<pre>{{ part.model.equation() }}</pre>
+{% if regions.active | length > 1 %}
+  {{ image(regions_figure(part, runs, regions), "the linear regions, and the moves between them") }}
+  <p class="note">Within each region the model is linear.
+  {% if regions.kept < 1 %}
+    These are only those of its {{ regions.active.shape[1] }} most important hidden units, which have
+    {{ "{:.0%}".format(regions.kept) }} of the effect of all. analysis.simplify fits a small model of its own.
+  {% endif %}</p>
+{% endif %}
+{% if sources %}
+  {{ image(influence_figure(part, axis, sources[0]), "direct links, and responses to a pulse") }}
+  <p class="note">A response is the mean change for one unit of a brief pulse, with its 90% band. Any + or − marks a
+  direct link that is beyond doubt. A cause that was not recorded can make one too.</p>
+{% endif %}
 <pre>{{ model.summary() }}</pre>
 
 {% if evidence %}
@@ -408,6 +464,8 @@ on {{ platform.system() }} {{ platform.machine() }}.</p>
 
 # %% ../../nbs/internals/62_page.ipynb #043ab367
 N_STARTS = 8  # of free runs; few, to keep the report quick, so an attractor with a small basin can be missed
+N_SKETCHED = 3  # hidden units, and so at most eight regions
+MOST_ROWS = 12
 _LEADS = {YES: "Use this fit for", NO: "Do not use it for", UNKNOWN: "There is too little data to tell about"}
 
 
@@ -448,9 +506,20 @@ def page(
         lstrip_blocks=True,
     )
     environment.filters |= {"data_url": data_url, "interval": _interval}
-    functions = errors_figure, runs_figure, forecasts_figure, states_figure, loss_ratios, score_table, version
+    functions = (
+        errors_figure,
+        runs_figure,
+        forecasts_figure,
+        states_figure,
+        regions_figure,
+        influence_figure,
+        loss_ratios,
+        score_table,
+        version,
+    )
     evidence, layouts = cast(Evidence | None, model.result_.backtest), part.model.schema_.layouts
     missing = [f"{np.isnan(y).mean():.1%}" for y in part.trials.values.values()]
+    at_usual_inputs = part.model.dynamics_._held_at(part.model.typical_inputs_)
     with rc_context(STYLE):  # type: ignore[arg-type]
         return environment.from_string(TEMPLATE).render(
             origin,
@@ -466,8 +535,11 @@ def page(
                 runs.values, key=lambda name: (layouts[name].classes is None, layouts[name].n_channels)
             ),
             contributions=contributions(evidence.backtests) if evidence else {},
-            attractors=analysis.find_attractors(part.model, n_starts=N_STARTS),
-            points=analysis.fixed_points(part.model),
+            findings=analysis.findings(part.model, dt=runs.axis.step),
+            n_attractors=len(analysis.find_attractors(at_usual_inputs, part.model.states_, N_STARTS)),
+            regions=analysis.regions(part.model, runs.states[DATA], n_hidden=N_SKETCHED),
+            sources=[*part.model.schema_.input_names, *numeric_channels(part)],
+            most_rows=MOST_ROWS,
             sizes=pd.DataFrame(sizes.items(), columns=["n_latent", "held-out ELBO per step"]),
             drawn=list(runs.values)[:MOST_MODALITIES],
             has_images=any(one.n_channels > MOST_LINES for one in layouts.values()),

@@ -22,6 +22,7 @@ from .._progress import stage
 from .auto import Auto
 from .em import PaperEM
 from .embedding import TrainingData, delayed, principal_components
+from .finalists import regression_draws
 from mmplrnn._training.pooling import (
     Guess,
     OwnFit,
@@ -46,10 +47,11 @@ from .population import Population, is_population, n_units, together
 from .refinement import MOST_STEPS, smoothed_states
 from .scores import diagnose_run
 from .search import EM, SEARCH_STEPS, chosen_trainer
-from .trainer import NO_TRIALS, FitResult, Fold, Label, Member, Trainer, supervised
+from .trainer import NO_TRIALS, FitResult, Fold, Label, Member, Trainer, attempt, supervised
 from ..decoders._decoder import Decoder
 from ..dynamics._interface import Form
 from ..dynamics._plrnn import PLRNN
+from ..dynamics._shallow import ShallowPLRNN
 
 # %% ../../nbs/internals/38_training.ipynb #24e534ef
 ROUNDING = 1e-13  # of an input's size
@@ -341,6 +343,11 @@ def train(
     if hold_out and not (fit.folds or indirect or init):
         fit = replace(fit, folds=_last_fifth_held(restated, data, rng, n_jobs))
 
+    lone = isinstance(fit.model.dynamics, ShallowPLRNN) and max(len(fit.model.draws), len(fit.restarts)) < 2
+    if lone and len(states) == len(data.trials):
+        fit = replace(
+            fit, restarts=attempt(partial(regression_draws, fit.model.dynamics, data.trials, states)) or ()
+        )
     fit = units.to_raw(fit, start, fixed)
     fit = replace(fit, states=states, trials=NO_TRIALS, trainer=trainer, diagnostics=found)
     if earlier and not (fit.restarts or fit.model.draws):

@@ -148,7 +148,7 @@ class ForcedRun:
         self._pushes = pushes.reshape(-1, size)[:n_hidden]  # those that fill up the last tile stay silent
         self._planes = planes.reshape(-1, size + 1)[:n_hidden]
         self._linear = _zeros(1, size, n_features)
-        self._forcing = _zeros(1)
+        self._forcing = _zeros(1, size)
         field = pushes, planes, self._linear, self._forcing
 
         features = _zeros(n_steps + 1, n_features, N_LANES)
@@ -164,7 +164,9 @@ class ForcedRun:
         self._in_planes = _Products(passed, features[:-1], size + 1)
         self._in_linear = _Products(adjoints[None], features[:-1], n_features)
 
-    def forward(self, outer: np.ndarray, inner: np.ndarray, start: np.ndarray, forcing: float) -> None:
+    def forward(
+        self, outer: np.ndarray, inner: np.ndarray, start: np.ndarray, forcing: np.ndarray | float
+    ) -> None:
         """Fill in the `errors` (L, D, B) of the field's runs from the states `start` (D, B)."""
         self._pushes[:] = outer[:, : len(inner)].T
         self._planes[:] = inner
@@ -203,13 +205,16 @@ def _loss_slopes(errors: np.ndarray, squares: np.ndarray, weights: np.ndarray, k
 
 
 class Teacher:
-    """The `states` (T, D) to follow under `inputs` (T, K), and the `weights` (D,) of their squared errors."""
+    """The `states` (T, D) to follow under `inputs` (T, K), and the `weights` (D,) of their squared errors.
+
+    A state of weight zero is free: it starts from the teacher's, and is not forced.
+    """
 
     def __init__(self, states: np.ndarray, inputs: np.ndarray, weights: np.ndarray, n_steps: int) -> None:
         self.states = np.ascontiguousarray(states, np.float32)
         self.inputs = np.ascontiguousarray(inputs, np.float32)
         self.weights = (weights / weights.sum()).astype(np.float32)
-        self.n_steps = n_steps
+        self.n_steps, self.forced = n_steps, 1.0 * (weights > 0)
         self._run = cache(partial(ForcedRun, n_steps, states.shape[1], inputs.shape[1]))
 
     def gradient(
@@ -227,7 +232,9 @@ class Teacher:
         run = self._run(len(inner))
         _cut_windows(self.states, starts, run.targets)
         _cut_windows(self.inputs, starts, run.inputs)
-        run.forward(outer, inner, self.states[starts].T + jitter, forcing)
+        run.forward(
+            outer, inner, self.states[starts].T + self.forced[:, None] * jitter, forcing * self.forced
+        )
         squares = np.empty((self.n_steps, N_LANES), np.float32)
         _loss_slopes(run.errors, squares, self.weights[None], np.array([knee], np.float32))
         return squares, run.backward()
@@ -344,12 +351,12 @@ class TeacherSignal(NamedTuple):
     spread: np.ndarray
     n_skipped: int = 0
 
-    def windows(self) -> tuple[Teacher, np.ndarray]:
+    def windows(self, longest: int = WINDOW) -> tuple[Teacher, np.ndarray]:
         """The teacher, and the steps at which its windows may begin."""
         trials = self.trials
-        length = min(WINDOW, max((max(trials.lengths) - self.n_skipped) // 2, 1))
+        length = min(longest, max((max(trials.lengths) - self.n_skipped) // 2, 1))
         origins = np.flatnonzero((trials.position >= self.n_skipped) & (trials.remaining >= length))
-        weights = self.spread**2 if trials.inputs.size else np.ones_like(self.spread)
+        weights = self.spread**2 if trials.inputs.size else np.sign(self.spread)
         return Teacher(self.states, trials.inputs, weights, length), origins
 
 

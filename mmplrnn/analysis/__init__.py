@@ -5,6 +5,7 @@
 # %% auto #0
 __all__ = ['fisher_subspace', 'reset_run', 'Attractor', 'classify', 'find_attractors', 'jacobian', 'kaplan_yorke',
            'largest_lyapunov', 'lyapunov_spectrum', 'Orbit', 'Orbits', 'cycles', 'fixed_points', 'time_step',
+           'simplify', 'Equation', 'Regions', 'regions', 'Findings', 'findings', 'impulse_response', 'links',
            'Bifurcation', 'bifurcation', 'Flow', 'continuous_time', 'Shares', 'explained_shares']
 
 # %% ../../nbs/internals/51_analysis.ipynb #7d72db24
@@ -19,6 +20,7 @@ from scipy.linalg import expm, logm, schur
 from sklearn.discriminant_analysis import LinearDiscriminantAnalysis
 
 from .._data.trials import Trials, suggest
+from .._equation import Equation
 from .._estimator import MMPLRNN
 from .._inference.prediction import decode, with_memory
 from .._linalg.kernels import thin_svd
@@ -37,8 +39,12 @@ from mmplrnn.analysis._conditions import (
     step_length,
     time_step,
 )
+from ._findings import Findings, findings
+from ._influence import impulse_response, links
 from ._lyapunov import jacobian, kaplan_yorke, largest_lyapunov, lyapunov_spectrum
 from ._orbits import Orbit, Orbits, cycles, fixed_points, orbits, supported
+from ._regions import Regions, regions
+from ._simplify import simplify
 from ..dynamics._interface import Dynamics, as_dynamics
 
 _all_ = [
@@ -54,6 +60,14 @@ _all_ = [
     "cycles",
     "fixed_points",
     "time_step",
+    "simplify",
+    "Equation",
+    "Regions",
+    "regions",
+    "Findings",
+    "findings",
+    "impulse_response",
+    "links",
     "Bifurcation",
     "bifurcation",
     "Flow",
@@ -391,10 +405,10 @@ def continuous_time(
     points = np.atleast_2d(np.asarray(given, dtype=float))
     if points.shape[1:] != (dynamics.n_latent,) or not np.isfinite(points).all():
         raise ValueError(f"Give `states` as finite numbers of shape (steps, {dynamics.n_latent}).")
-    regions: dict[bytes, list[int]] = {}
+    rows_in: dict[bytes, list[int]] = {}
     for row, active in enumerate(dynamics._levels(points) > 0):
-        regions.setdefault(active.tobytes(), []).append(row)
-    visited = sorted(regions.values(), key=len, reverse=True)
+        rows_in.setdefault(active.tobytes(), []).append(row)
+    visited = sorted(rows_in.values(), key=len, reverse=True)
     flows = [_flow(dynamics, points, np.array(rows), length, fastest) for rows in visited]
     if lacking := [one for one in flows if one.problem]:
         message = (
