@@ -91,6 +91,7 @@ website:
         contents:
           - docs/guide.md
           - docs/studies.md
+          - docs/analysis.md
           - docs/populations.md
           - docs/command.md
           - docs/data.md

@@ -110,7 +110,7 @@ def main() -> None:
             attractor,
             {"system": ["lorenz", "rossler", "van_der_pol"], "seed": 0, "n_hidden": [None]},
         ),
-        "ecg": (ecg, {"seed": range(3)}),
+        "ecg": (ecg, {"seed": range(2)}),
         "findings": (findings, {"system": list(SYSTEMS), "n_steps": [1000, 10_000], "seed": 0}),
         "network": (network, {"form": ["linear", "tanh"], "n_steps": 2000, "seed": range(5)}),
     }

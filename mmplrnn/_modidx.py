@@ -2077,6 +2077,8 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                                                                   'mmplrnn/_training/running.py'),
                                            'mmplrnn._training.running._train_days': ( 'internals/training.html#_train_days',
                                                                                       'mmplrnn/_training/running.py'),
+                                           'mmplrnn._training.running._with_restarts': ( 'internals/training.html#_with_restarts',
+                                                                                         'mmplrnn/_training/running.py'),
                                            'mmplrnn._training.running._with_start': ( 'internals/training.html#_with_start',
                                                                                       'mmplrnn/_training/running.py'),
                                            'mmplrnn._training.running.held_parts': ( 'internals/training.html#held_parts',

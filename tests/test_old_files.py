@@ -98,6 +98,15 @@ def test_format_version_13_still_opens():
     assert np.allclose(model.decoders_["spikes"].dispersion, expected["dispersion"])
 
 
+def test_format_version_14_still_opens():
+    model, expected = load(FIXTURES / "v14-simplified.npz"), np.load(FIXTURES / "v14-simplified-expected.npz")
+    assert (
+        np.allclose(model.simulate(20)["x"], expected["run"])
+        and len(model.restarts_) == expected["n_restarts"]
+    )
+    assert np.allclose(model.simplification_["error"], expected["errors"]) and "Simplified" in model.summary()
+
+
 def test_a_retired_setting_of_a_trainer_is_dropped():
     trainer = Polynomial(3)
     node = _pack(trainer, {})

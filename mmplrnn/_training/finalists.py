@@ -77,7 +77,7 @@ def regression_draws(dynamics: ShallowPLRNN, trials: Trials, states: np.ndarray)
     n_steps, now = len(now), now[:: 1 + len(now) // MOST_STEPS]
     features = np.c_[states[now - 1], trials.inputs[now], np.maximum(dynamics._levels(states[now - 1]), 0)]
     centre, spread = features.mean(0), features.std(0)
-    scale = np.where(spread > 0, spread, np.inf)  # clipping, which the data never reach, stays as it is
+    scale = np.where(np.ptp(features, axis=0) > 0, spread, np.inf)  # clipping is never reached, and stays
     white = (features - centre) / scale
     root = np.linalg.cholesky(n_steps * (white.T @ white / len(white) + DRAW_RIDGE * np.eye(len(scale))))
     rng, draws = np.random.default_rng(0), []

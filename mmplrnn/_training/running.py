@@ -251,6 +251,15 @@ def _last_fifth_held(
     ]
 
 # %% ../../nbs/internals/38_training.ipynb #7855063f
+def _with_restarts(fit: FitResult, trials: Trials, member: Member) -> FitResult:
+    """The `fit`. If it has no others like it, it gets some from one `member`'s states, for the intervals of analyses."""
+    dynamics, n_others = fit.model.dynamics, max(len(fit.model.draws), len(fit.restarts))
+    if not isinstance(dynamics, ShallowPLRNN) or n_others > 1 or len(member.states) != len(trials):
+        return fit
+    trials = replace(trials, inputs=np.c_[trials.inputs, np.tile(member.traits, (len(trials), 1))])
+    return replace(fit, restarts=attempt(partial(regression_draws, dynamics, trials, member.states)) or ())
+
+
 def _longest_day(
     trainer: Trainer, given: Mapping[Label | None, TrainingData], n_traits: int, earlier: FitResult | None
 ) -> Label | None:
@@ -292,7 +301,10 @@ def _train_days(
         members[longest].states[days[longest].trials.spread(SEARCH_STEPS)],
     )
     found = diagnose_run(fit.model.dynamics, states, sample._view, sample.trials)
-    fit = units.to_raw(replace(fit, diagnostics=fit.diagnostics | found, trainer=trainer), None, ())
+    fit = units.to_raw(
+        replace(fit, diagnostics=fit.diagnostics | found, trainer=trainer, restarts=()), None, ()
+    )
+    fit = _with_restarts(fit, list(given.values())[longest].trials, members[longest])
     return replace(fit, model=replace(fit.model, decoders={}), groups=dict(zip(given, members)))  # type: ignore[arg-type]
 
 
@@ -343,11 +355,6 @@ def train(
     if hold_out and not (fit.folds or indirect or init):
         fit = replace(fit, folds=_last_fifth_held(restated, data, rng, n_jobs))
 
-    lone = isinstance(fit.model.dynamics, ShallowPLRNN) and max(len(fit.model.draws), len(fit.restarts)) < 2
-    if lone and len(states) == len(data.trials):
-        fit = replace(
-            fit, restarts=attempt(partial(regression_draws, fit.model.dynamics, data.trials, states)) or ()
-        )
     fit = units.to_raw(fit, start, fixed)
     fit = replace(fit, states=states, trials=NO_TRIALS, trainer=trainer, diagnostics=found)
     if earlier and not (fit.restarts or fit.model.draws):
@@ -356,6 +363,7 @@ def train(
     if indirect:
         model, members = own_decoders(fit.model, states, groups, traits, fixed)
         fit = replace(fit, model=model, encoder=None)  # that one read the surrogate data
+    fit = _with_restarts(fit, groups[0].trials, members[0])
     if None in given:
         return replace(fit, model=replace(fit.model, decoders=members[0].decoders), states=members[0].states)
     return replace(fit, model=replace(fit.model, decoders={}), groups=dict(zip(given, members)))  # type: ignore[arg-type]
