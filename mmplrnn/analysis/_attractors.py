@@ -15,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
+from scipy.stats import norm
 
 from .._data.trials import check_count, checked
 from .._distances import spectrum
@@ -29,7 +30,7 @@ from mmplrnn.analysis._conditions import (
     named_inputs,
     step_length,
 )
-from ._draws import half_width, shares_states
+from ._draws import CONFIDENCE, half_width, shares_states
 from ._lyapunov import largest_lyapunov
 from ..dynamics._interface import Dynamics
 
@@ -174,9 +175,11 @@ def draws_from(
     return draws
 
 
-def resolution(model: MMPLRNN, n_steps: int) -> float:
-    """The least exponent that the recording, and the second half of a run of `n_steps`, can tell from zero."""
-    return 1 / len(model.states_) + 2 / n_steps
+def resolution(model: MMPLRNN, found: Attractor, n_steps: int) -> float:
+    """The least half width for the exponent that was `found`, by the lengths of the recording and of the run."""
+    decay = min(-found.exponent, 1) if found.kind == "fixed point" else 0
+    chance = norm.ppf((1 + CONFIDENCE) / 2) * np.sqrt(max(decay, 0) / len(model.states_))
+    return float(1 / len(model.states_) + 2 / n_steps + chance)
 
 
 def agreement(found: Attractor, others: list[Attractor]) -> float:
@@ -196,7 +199,7 @@ def _reported(model: Analysed, found: Attractor, inputs: Constant, dt: float, n_
     if isinstance(model, MMPLRNN):
         others = [one for _, one in draws_from(model, found, inputs, n_steps)]
         width = float(
-            half_width(found.exponent, [one.exponent for one in others], resolution(model, n_steps))
+            half_width(found.exponent, [one.exponent for one in others], resolution(model, found, n_steps))
         )
         found = replace(
             found,

@@ -214,13 +214,13 @@ def findings(
     if not isinstance(model, MMPLRNN):
         raise TypeError(f"Error bars need a fitted MMPLRNN, and not a {type(model).__name__}. See classify.")
     (step, unit), setting = time_unit(model, dt), constant_inputs(model, inputs)
-    dynamics, least = held(model.model_.dynamics, setting), resolution(model, N_STEPS)
+    dynamics = held(model.model_.dynamics, setting)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "There are too many regions|The run diverges")
         own = attractor_from(
             dynamics, model.states_[len(model.states_) // 2] if start is None else start, N_STEPS
         )
-        draws = draws_from(model, own, setting, N_STEPS)
+        draws, least = draws_from(model, own, setting, N_STEPS), resolution(model, own, N_STEPS)
         values, *others = (_measured(*pair, N_STEPS // 2, least) for pair in [(dynamics, own), *draws])
         points = _fixed_points(model, setting)
     kinds = pd.Series([own.kind, *(one.kind for _, one in draws)])
