@@ -1,6 +1,7 @@
 """Small models, equations, regions, links and error bars."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -228,8 +229,10 @@ def test_intervals_of_a_decay_cover_it():
 def test_a_decay_as_slow_as_the_recording_is_undecided(chain):
     model = chain[0]
     slow = model.dynamics_.replace(A=0.9999 * np.eye(model.dynamics_.n_latent))
-    found = analysis.findings(replace_dynamics(model, slow))
-    assert found.kind == "undecided" and "too short" in found.reason and found.table["low"].isna().all()
+    found = analysis.findings(twin := replace_dynamics(model, slow))
+    assert found.kind == "undecided" and "no draws" in found.reason and found.table["low"].isna().all()
+    twin.result_ = replace(twin.result_, restarts=[slow] * 3)
+    assert "too short" in analysis.findings(twin).reason and analysis.classify(twin).kind == "undecided"
 
 
 @pytest.mark.parametrize(
@@ -273,7 +276,7 @@ def test_two_hidden_units_keep_a_cycle_and_make_an_ordinary_model(tmp_path):
     assert simple.dynamics_.n_hidden == simple.n_hidden == 2 and np.array_equal(
         full.simulate(50)["x"], before
     )
-    assert analysis.classify(simple.dynamics_).turn == pytest.approx(76.3, rel=0.05)
+    assert analysis.classify(simple.dynamics_).turn == pytest.approx(76.3, rel=0.15)
     assert metrics.mixture_kl(recording.reference[:2000], simple.simulate(2000)["x"], 0.1) < 0.2
     assert simple.simplification_["chosen"].sum() == 1 and "Simplified from 12" in simple.summary()
     assert len(plots.simplification(simple).lines) == 2

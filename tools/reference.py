@@ -44,7 +44,11 @@ def arguments(value: object) -> list[inspect.Parameter] | None:
     """What a function or class takes, or None if it is not meant to be called."""
     if not callable(value) or (inspect.isclass(value) and issubclass(value, list | Warning)):
         return None
-    return [one for one in inspect.signature(value).parameters.values() if one.name != "self"]
+    return [
+        one
+        for one in inspect.signature(value).parameters.values()
+        if one.name != "self" and one.name[0] != "_"
+    ]
 
 
 def _item(one: Parameter) -> str:

@@ -74,7 +74,7 @@ def _forward(
         now = features[t]
         predicted = now[:size] + linear[0] @ now + bent
         errors[t] = error = predicted - targets[t]
-        forced = [_held(entry) for entry in predicted - forcing[0] * error]
+        forced = [_held(entry - share * miss) for entry, share, miss in zip(predicted, forcing[0], error)]
         features[t + 1] = np.concatenate([forced, features[t + 1][size:]])
 
 # %% ../../nbs/27_teacher_forcing.ipynb #b5a2a3d9
@@ -98,7 +98,7 @@ def _backward(
         through_hidden = _weighted_sum(planes, passed, t, size)
         adjoint = adjoints[t]
         slopes[t] = in_forced = adjoint + linear[0].T[:size] @ adjoint + through_hidden
-        adjoints[-1] = (1 - forcing[0]) * in_forced
+        adjoints[-1] = [(1 - share) * entry for share, entry in zip(forcing[0], in_forced)]
 
 
 MOST_SUMS = 24  # that fit into the registers beside their terms
