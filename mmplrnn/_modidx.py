@@ -1071,8 +1071,6 @@ d = { 'settings': {'branch': 'main', 'doc_baseurl': '/', 'doc_host': '', 'git_ur
                                       'mmplrnn._report.page.influence_figure': ( 'internals/page.html#influence_figure',
                                                                                  'mmplrnn/_report/page.py'),
                                       'mmplrnn._report.page.loss_ratios': ('internals/page.html#loss_ratios', 'mmplrnn/_report/page.py'),
-                                      'mmplrnn._report.page.numeric_channels': ( 'internals/page.html#numeric_channels',
-                                                                                 'mmplrnn/_report/page.py'),
                                       'mmplrnn._report.page.page': ('internals/page.html#page', 'mmplrnn/_report/page.py'),
                                       'mmplrnn._report.page.regions_figure': ( 'internals/page.html#regions_figure',
                                                                                'mmplrnn/_report/page.py'),

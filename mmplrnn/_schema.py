@@ -203,6 +203,11 @@ class Schema:
         counts = Counter([*self.input_names, *(one for own in names.values() for one in own)])
         return {name: [f"{name} " * (counts[one] > 1) + one for one in own] for name, own in names.items()}
 
+    @property
+    def numeric_channels(self) -> list[str]:
+        names = self.channel_names
+        return [own for name, one in self.families.items() if one.kind == "numbers" for own in names[name]]
+
     def input_words(self) -> str:
         return ", ".join(
             f"{name} = {value:.4g}" for name, value in zip(self.input_names, self.typical_inputs)

@@ -293,7 +293,7 @@ def forecast_table(
     """A row for each step after each trial, and the futures behind them. Without `drives`, the last inputs are held."""
     schema, trials = part.model.schema_, part.trials
     drives = drives or [np.tile(own[-1], (n_steps, 1)) for own in trials.split(trials.inputs)]
-    inputs = trials.conventions.input_names or [f"input {k}" for k in range(trials.inputs.shape[1])]
+    inputs = schema.input_names
     found = list(futures(part.model.result_, schema, trials, drives))
     tables = []
     for place, (drive, means, bands) in enumerate(found):

@@ -6,8 +6,8 @@
 __all__ = ['WIDTH', 'DPI', 'N_COLOURS', 'STYLE', 'COLOURS', 'GREY', 'FORECASTERS', 'MOST_LINES', 'SHOWN_STEPS', 'SHOWN_PERIODS',
            'SPARSE', 'DEPTH', 'MOST_FORECASTS', 'MOST_LABELS', 'MOST_POINTS', 'N_PULSE_STEPS', 'MOST_LINKED',
            'MOST_RESPONSES', 'TEMPLATE', 'N_STARTS', 'N_SKETCHED', 'MOST_ROWS', 'data_url', 'errors_figure',
-           'loss_ratios', 'runs_figure', 'Panel', 'forecasts_figure', 'states_figure', 'numeric_channels',
-           'regions_figure', 'influence_figure', 'headline', 'page']
+           'loss_ratios', 'runs_figure', 'Panel', 'forecasts_figure', 'states_figure', 'regions_figure',
+           'influence_figure', 'headline', 'page']
 
 # %% ../../nbs/internals/62_page.ipynb #c926da84
 import base64
@@ -284,11 +284,6 @@ N_PULSE_STEPS = 30
 MOST_LINKED, MOST_RESPONSES = 12, 3
 
 
-def numeric_channels(part: Part) -> list[str]:
-    names = part.model.schema_.channel_names
-    return [own for name, one in part.model.decoders_.items() if one.kind == "numbers" for own in names[name]]
-
-
 def regions_figure(part: Part, runs: Runs, regions: analysis.Regions) -> Figure:
     """The graph of moves, beside the first channel and the first labels in the colours of the regions."""
     figure, layouts = Figure((WIDTH, 2.8)), part.model.schema_.layouts
@@ -309,7 +304,9 @@ def influence_figure(part: Part, axis: TimeAxis, source: str) -> Figure:
     """The direct links, if the model has any to tell, and a few responses to a pulse in the `source`."""
     figure, links = Figure((WIDTH, 2.6)), None
     with suppress(ValueError):
-        links = analysis.links(part.model) if len(numeric_channels(part)) <= MOST_LINKED else None
+        links = (
+            analysis.links(part.model) if len(part.model.schema_.numeric_channels) <= MOST_LINKED else None
+        )
     response = analysis.impulse_response(part.model, source, N_PULSE_STEPS, dt=axis.step)
     names = response.index.unique("channel")[:MOST_RESPONSES]
     if links is not None:
@@ -538,7 +535,7 @@ def page(
             findings=analysis.findings(part.model, dt=runs.axis.step),
             n_attractors=len(analysis.find_attractors(at_usual_inputs, part.model.states_, N_STARTS)),
             regions=analysis.regions(part.model, runs.states[DATA], n_hidden=N_SKETCHED),
-            sources=[*part.model.schema_.input_names, *numeric_channels(part)],
+            sources=[*part.model.schema_.input_names, *part.model.schema_.numeric_channels],
             most_rows=MOST_ROWS,
             sizes=pd.DataFrame(sizes.items(), columns=["n_latent", "held-out ELBO per step"]),
             drawn=list(runs.values)[:MOST_MODALITIES],

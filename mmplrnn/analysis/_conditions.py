@@ -117,9 +117,8 @@ def time_unit(model: Analysed, dt: Step | None) -> tuple[float, str]:
     """The length of a step and its unit: as `dt` has it, or else as is handy for the data's clock."""
     clock = _habits(model).clock
     if dt is not None:
-        return step_length(model, dt), time_step(model)[1].replace(
-            "numbers", OWN_UNIT
-        ) if dt == "data" else "the unit of dt"
+        length = step_length(model, dt)
+        return length, time_step(model)[1].replace("numbers", OWN_UNIT) if dt == "data" else "the unit of dt"
     if clock is None or clock.step == np.inf or (clock.unit, clock.step) == ("numbers", 1):
         return 1.0, "steps"
     step, unit = clock.handy

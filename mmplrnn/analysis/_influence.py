@@ -91,13 +91,12 @@ def _probes(model: MMPLRNN, inputs: Constant) -> list[Probe]:
     return [Probe(one, starts, setting) for one in (own, *drawn_models(model))]
 
 
-def _names(model: MMPLRNN, numeric: bool) -> list[str]:
-    """Those of the `numeric` channels, or else of all that `seen` gives."""
+def _seen_names(model: MMPLRNN) -> list[str]:
+    """Those of the columns that `seen` gives."""
     names = []
     for name, decoder in model.decoders_.items():
-        if decoder.kind == "numbers" or not numeric:
-            endings = [f" = {one}" for one in model.classes_[name]] if decoder.kind == "labels" else [""]
-            names += [one + ending for one in model.schema_.channel_names[name] for ending in endings]
+        endings = [f" = {one}" for one in model.classes_[name]] if decoder.kind == "labels" else [""]
+        names += [one + ending for one in model.schema_.channel_names[name] for ending in endings]
     return names
 
 # %% ../../nbs/37_influence.ipynb #c6ec1ec7
@@ -191,7 +190,7 @@ def impulse_response(
     """
     probes, (step, unit) = _probes(model, inputs), time_unit(model, dt)
     check_count("n_steps", n_steps)
-    drives, channels = input_names(model), _names(model, numeric=True)
+    drives, channels = input_names(model), model.schema_.numeric_channels
     if source not in drives + channels:
         raise ValueError(
             f"There is no input or numeric channel {source!r}. {suggest(source, drives + channels)}"
@@ -207,7 +206,7 @@ def impulse_response(
             for one in probes
         )
     index = pd.MultiIndex.from_product(
-        [_names(model, numeric=False), step * np.arange(n_steps + 1)], names=["channel", "time"]
+        [_seen_names(model), step * np.arange(n_steps + 1)], names=["channel", "time"]
     )
     width = half_width(own, others)
     table = pd.DataFrame({"value": own, "low": own - width, "high": own + width}, index)
@@ -265,7 +264,7 @@ def links(model: MMPLRNN, *, inputs: Constant = None) -> pd.DataFrame:
     >>> analysis.links(model)["drives"].to_dict()
     {('cause', 'effect'): True, ('effect', 'cause'): False}
     """
-    probes, names = _probes(model, inputs), _names(model, numeric=True)
+    probes, names = _probes(model, inputs), model.schema_.numeric_channels
     if not 2 <= len(names) <= MOST_SOURCES:
         raise ValueError(f"Links need 2 to {MOST_SOURCES} numeric channels, and this model has {len(names)}.")
     if (size := model.dynamics_.n_latent) < len(names):
