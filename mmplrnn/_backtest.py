@@ -23,7 +23,7 @@ from sklearn.utils import gen_batches
 
 from ._data.trials import Trials, observed_mean
 from ._inference.filtering import smoothed_beliefs
-from ._inference.prediction import cholesky_root, decode
+from ._inference.prediction import cholesky_root, decode, recycled_normal
 from ._inference.smoother import StateSpaceModel
 from ._training.embedding import leading, principal_axes
 from mmplrnn._training.scores import (
@@ -190,7 +190,7 @@ def model_forecasts(backtest: Backtest, truth: Mapping[str, Target]) -> dict[str
     rng = np.random.default_rng(0)
     mean, cov, volatility = beliefs_at(model, trials, origins, CONTEXT)
     starts = mean + np.einsum("oij,doj->doi", cholesky_root(cov), rng.standard_normal((N_DRAWS, *mean.shape)))
-    runs = runs_from(model, starts, trials.inputs, origins, leads, rng.standard_normal, volatility)
+    runs = runs_from(model, starts, trials.inputs, origins, leads, recycled_normal(rng), volatility)
     rows: dict[str, list[Forecast]] = {name: [] for name in truth}
     for lead, states in zip(leads, runs):
         for name, one in truth.items():

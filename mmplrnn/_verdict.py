@@ -4,11 +4,11 @@
 
 # %% auto #0
 __all__ = ['PADDING', 'MOST_COLUMNS', 'PEAK', 'FEWEST_TURNS', 'SAME_PERIOD', 'N_SEGMENTS', 'SEGMENT_HORIZONS', 'N_ORIGINS',
-           'HORIZON_SCALES', 'HORIZONS', 'GAP_STEPS', 'N_UNSEEN_FOLDS', 'MOST_GROUPS', 'YES', 'NO', 'UNKNOWN',
-           'FORECASTING', 'INTERVALS', 'GAPS', 'SIMULATING', 'DYNAMICS', 'USES', 'SURE', 'SOME_GAIN', 'CLEAR_GAIN',
-           'BEHIND', 'ONE_SIDED', 'NEGLIGIBLE', 'LEAST_COVERAGE', 'FEWEST_CASES', 'SPECTRAL_SLACK', 'SPREADS',
-           'PERIOD_SLACK', 'POOR_MISMATCH', 'FEWEST_SCALES', 'WIDENINGS', 'Answer', 'Diagnostics', 'main_period',
-           'RunsCompared', 'compare_runs', 'Group', 'Evidence', 'calibrated', 'judge', 'objections']
+           'HORIZON_SCALES', 'HORIZONS', 'GAP_STEPS', 'GAP_ENTRIES', 'N_UNSEEN_FOLDS', 'MOST_GROUPS', 'YES', 'NO',
+           'UNKNOWN', 'FORECASTING', 'INTERVALS', 'GAPS', 'SIMULATING', 'DYNAMICS', 'USES', 'SURE', 'SOME_GAIN',
+           'CLEAR_GAIN', 'BEHIND', 'ONE_SIDED', 'NEGLIGIBLE', 'LEAST_COVERAGE', 'FEWEST_CASES', 'SPECTRAL_SLACK',
+           'SPREADS', 'PERIOD_SLACK', 'POOR_MISMATCH', 'FEWEST_SCALES', 'WIDENINGS', 'Answer', 'Diagnostics',
+           'main_period', 'RunsCompared', 'compare_runs', 'Group', 'Evidence', 'calibrated', 'judge', 'objections']
 
 # %% ../nbs/internals/41_verdict.ipynb #7951d229
 from collections.abc import Callable, Mapping, Sequence
@@ -51,7 +51,7 @@ from mmplrnn._training.scores import (
     observed_variance,
 )
 from ._training.search import chosen_trainer
-from ._training.trainer import FitResult, Fold, Label, Member, Outcome, attempt
+from ._training.trainer import FitResult, Fold, Label, Member, Outcome, attempt, attempt_all
 
 # %% ../nbs/internals/41_verdict.ipynb #061f0e87
 class Answer(TypedDict):
@@ -157,6 +157,7 @@ N_ORIGINS = (60, 300)  # at first, and if those leave an answer open
 HORIZON_SCALES = 6  # time scales: about one oscillation
 HORIZONS = (10, 40)  # steps
 GAP_STEPS = 10  # for each origin
+GAP_ENTRIES = 4_000_000  # of the smoother's covariances; a model with many states gets fewer further steps
 N_UNSEEN_FOLDS = 2  # for the baselines, if the fit brings none
 MOST_GROUPS = 6
 
@@ -217,6 +218,12 @@ def _seen_folds(group: Group) -> list[Fold]:
     return [Fold(group.model, part.trials, held_out(part, fold)) for fold in range(N_UNSEEN_FOLDS)]
 
 
+def _gaps_in(backtests: Sequence[Backtest], n_steps: int) -> np.ndarray:
+    affordable = max(GAP_ENTRIES // backtests[0].model.dynamics.n_latent ** 2, GAP_STEPS * N_ORIGINS[0])
+    n_steps = min(n_steps, affordable)
+    return np.hstack([gap_errors(one, n_steps // len(backtests)) for one in backtests])
+
+
 def _gather_evidence(
     groups: Sequence[Group], folds: Sequence[Fold], time_scale: int, n_origins: int
 ) -> Evidence | None:
@@ -228,15 +235,13 @@ def _gather_evidence(
     sets = [make_backtests(one, _horizon(time_scale), n_origins) for one in versions]
     if not (backtests := sets[0]):
         return None
-    scores = {
-        "model": _worse([_scores(one, model_forecasts) for one in sets]),
-        "naive": _scores(backtests, naive_forecasts),
-        "linear": _scores(backtests, ridge_forecasts),
-    }
-    gaps = [
-        np.hstack([gap_errors(backtest, GAP_STEPS * n_origins // len(one)) for backtest in one])
-        for one in sets
-    ]
+    tasks: list[Callable] = [partial(_scores, one, model_forecasts) for one in sets]
+    tasks += [partial(_scores, backtests, one) for one in (ridge_forecasts, naive_forecasts)]
+    found: list = list(attempt_all(tasks + [partial(_gaps_in, one, GAP_STEPS * n_origins) for one in sets]))
+    if any(one is None for one in found):
+        return None
+    own, (linear, naive), gaps = found[: len(sets)], found[len(sets) : len(tasks)], found[len(tasks) :]
+    scores = {"model": _worse(own), "naive": naive, "linear": linear}
     share = 2 * groups[0].model.dynamics.n_latent / np.mean([len(one.trials) for one in groups])
     optimism = 1.0 if folds else np.sqrt((1 + share) / max(1 - share, np.finfo(float).eps))
     return Evidence(backtests, scores, max(gaps, key=lambda one: one[0].sum()), bool(folds), float(optimism))
@@ -421,9 +426,9 @@ def calibrated(fit: FitResult, time_scale: int) -> FitResult:
     )
 
 # %% ../nbs/internals/41_verdict.ipynb #1eaf2465
-def _tried(task: Callable[[], Outcome]) -> Outcome | None:
+def _tried(task: Callable[[], Outcome], alone: bool = True) -> Outcome | None:
     try:
-        return attempt(task)
+        return attempt(task) if alone else task()
     except NotImplementedError:  # a user's own family, which cannot sample
         return None
 
@@ -434,7 +439,7 @@ def _backtested(
     """The answers on forecasts, intervals and gaps, from as many origins as they need."""
     answers, evidence = [_untested(use) for use in USES[:3]], None
     for n_origins in N_ORIGINS:
-        if not (more := _tried(partial(_gather_evidence, groups, folds, time_scale, n_origins))):
+        if not (more := _tried(partial(_gather_evidence, groups, folds, time_scale, n_origins), alone=False)):
             break
         evidence, intervals = more, _intervals(more)
         answers = [_forecasting(more, surprised=intervals["answer"] == NO), intervals, _gaps(more)]

@@ -290,7 +290,7 @@ def test_a_breakdown_while_a_final_is_set_up_does_not_end_the_fit(monkeypatch, c
 
     monkeypatch.setattr(auto, "_nonlinear_trainers", lambda *_: [auto.Small(2, n_restarts=3)])
     monkeypatch.setattr(auto, "SCARCE", 0)
-    monkeypatch.setattr(auto.Rounds, "test_nested", lambda _: None)
+    monkeypatch.setattr(auto.Rounds, "test_nested", lambda rounds, beside: rounds.test(beside))
     monkeypatch.setattr(auto.Small, "final_tasks", break_down)
     finals = []
     finished = auto.finished

@@ -101,7 +101,7 @@ def test_only_hidden_units_that_were_not_counted_out_get_a_clipping():
 
 @pytest.mark.parametrize(("slope", "scale"), [(1, 0.5), (0.005, 1)])
 def test_the_noise_is_rescaled_only_for_more_than_chance(slope, scale):
-    def compare(one, noise=True):
+    def compare(one, noise=True, blind=False):
         return RunDistance(0, 0, slope * np.log2(one.model.dynamics.Sigma.item() / 0.5))
 
     final = finalists.finished([estimate(LINEAR)], None, SimpleNamespace(compare=compare), 0.1)
@@ -128,7 +128,7 @@ def test_the_best_variant_is_kept(winner, loser, driven, monkeypatch):
         scores = {"drift": 1, "penalty": 0, "quiet": 0, "noisy": 0} | scores
         return replace(estimate(penalty=scores["penalty"]), trials=scores)
 
-    def compare(one, noise=True):
+    def compare(one, noise=True, blind=False):
         return RunDistance(0, 0, one.trials["noisy" if noise else "quiet"])
 
     monkeypatch.setattr(finalists, "drift_error", lambda model, scores, *_: scores["drift"])
@@ -140,7 +140,7 @@ def test_the_best_variant_is_kept(winner, loser, driven, monkeypatch):
 
 @pytest.mark.usefixtures("noise_as_it_is")
 def test_a_variant_whose_runs_break_down_is_passed_over():
-    def compare(one, noise=True):
+    def compare(one, noise=True, blind=False):
         if one.penalty:
             raise FloatingPointError
         return RunDistance(9, 9, 9)
@@ -211,10 +211,10 @@ def test_a_refit_must_live_up_to_the_model_that_was_tested(errors, spreads, kept
     def place(model):
         return int(model.dynamics.h.item())
 
-    def compare(one, noise=True):
+    def compare(one, noise=True, blind=False):
         return RunDistance(0, 0, spreads[place(one.model)] if noise else place(one.model))
 
-    monkeypatch.setattr(finalists, "forecast_error", lambda model, *_: errors[place(model)])
+    monkeypatch.setattr(finalists, "forecast_error", lambda model, *_, **__: errors[place(model)])
     variants = [estimate(NONLINEAR.replace(h=np.array([k]))) for k in range(len(errors))]
     judges = SimpleNamespace(horizon=5, driven=False), SimpleNamespace(compare=compare), 0.1
     final = finalists.finished(variants, *judges, tested=finalists.Tested(None, 1, RunDistance(0, 0, 0)))
@@ -222,10 +222,12 @@ def test_a_refit_must_live_up_to_the_model_that_was_tested(errors, spreads, kept
 
 
 def test_noise_that_spoils_the_forecasts_is_scaled_back(monkeypatch):
-    def compare(one, noise=True):
+    def compare(one, noise=True, blind=False):
         return RunDistance(0, 0, 0.1 * np.log2(one.model.dynamics.Sigma.item() / 2))
 
-    monkeypatch.setattr(finalists, "forecast_error", lambda model, *_: 1.1 * model.dynamics.Sigma.item())
+    monkeypatch.setattr(
+        finalists, "forecast_error", lambda model, *_, **__: 1.1 * model.dynamics.Sigma.item()
+    )
     tested = finalists.Tested(None, 1, RunDistance(0, 0, 0))
     final = finalists.finished(
         [estimate(LINEAR)], None, SimpleNamespace(compare=compare), 0.05, tested=tested

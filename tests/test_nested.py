@@ -73,7 +73,7 @@ def network():
 def test_the_gradient_through_runs_matches_finite_differences(network):
     course, networks = network
     rng, origins = np.random.default_rng(1), np.array([[3, 10, 20]])
-    shocks, slopes = np.float32(rng.normal(size=(2, 5, 1, 3, 2)))
+    shocks, slopes = np.float32(rng.normal(size=(2, 1, 5, 2, 3)))
     found = rollouts.Rollouts(course, networks, origins, shocks).gradient(slopes)
     for name, gradient in zip(("planes", "pushes", "noise"), found):
 
@@ -87,12 +87,12 @@ def test_the_gradient_through_runs_matches_finite_differences(network):
 def test_a_network_is_a_plrnn(network):
     course, networks = network
     networks = networks._replace(planes=6 * networks.planes)  # so that some units level off
-    run = rollouts.Rollouts(course, networks, np.array([[3]]), np.zeros((8, 1, 1, 2), np.float32))
+    run = rollouts.Rollouts(course, networks, np.array([[3]]), np.zeros((1, 8, 2, 1), np.float32))
     states = nested.as_plrnn(course, networks, 0).simulate(
         9, np.r_[course.states[3], 0, 0], course.trials.inputs[3:12]
     )
     assert (run.hidden == rollouts.SATURATION).any()
-    assert np.allclose(states[1:], np.c_[run.states[1:, 0, 0], run.values[:, 0, 0]], atol=1e-4)
+    assert np.allclose(states[1:-1], np.c_[run.states[0, 1:, :, 0], run.values[0, :-1, :, 0]], atol=1e-4)
 
 
 def test_moving_noise_to_the_observations_keeps_the_spectrum():

@@ -24,7 +24,6 @@ pytestmark = pytest.mark.filterwarnings("ignore::mmplrnn.FitWarning")
 )
 @pytest.mark.parametrize("family", ["gaussian", "student_t"])
 def test_the_noise_is_found_and_some_is_removed(monkeypatch, trainer, clean, noise, family):
-    monkeypatch.setattr(auto.Rounds, "test_nested", lambda *_, **__: None)
     monkeypatch.setattr(auto.Rounds, "first", lambda rounds: rounds.test([trainer]))
     monkeypatch.setattr(auto.Rounds, "further_folds", lambda _: None)
     data = {"x": clean + np.random.default_rng(0).normal(0, noise, clean.shape)}

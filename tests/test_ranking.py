@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from mmplrnn._training.finalists import Entrant, Final, Ranking, Scores
+from mmplrnn._training.finalists import NO_DOUBT, Doubt, Entrant, Final, Ranking, Scores
 from mmplrnn._training.linear import LinearWithLabels
 from mmplrnn._training.nested import Linear, Nested
 from mmplrnn._training.scores import RunDistance
@@ -158,12 +158,12 @@ def test_the_promising_are_the_first_the_best_forecaster_and_the_next():
         entry(Wide(4), 0, spectrum=5),
     )
     expected = [Wide(1), Wide(4), Wide(2), Small(2), Polynomial(2)]
-    assert trainers(ranking.promising(5, 0)) == expected
-    assert trainers(ranking.promising(2, 0)) == expected[:2]
+    assert trainers(ranking.promising(5, NO_DOUBT)) == expected
+    assert trainers(ranking.promising(2, NO_DOUBT)) == expected[:2]
 
 
 def test_a_dropped_trainer_does_not_return_on_the_strength_of_one_easy_fold():
     ranking = standings_of(
         entry(LINEAR, -1.6, -0.5, -0.5), entry(Wide(4), -1.2, 0.2, 0.2), entry(Wide(8), -1)
     )
-    assert not ranking.promising(3, 0.3) and ranking.winner().trainer == LINEAR
+    assert not ranking.promising(3, Doubt(0.3, 0.3)) and ranking.winner().trainer == LINEAR

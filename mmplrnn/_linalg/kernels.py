@@ -4,8 +4,8 @@
 
 # %% auto #0
 __all__ = ['CACHE_LINE', 'MOST_CACHED', 'Value', 'LARGEST_KEPT', 'kernel', 'lean_kernel', 'product', 'row_product', 'transpose',
-           'add_upper_gram', 'padded_width', 'aligned_zeros', 'narrow_product', 'flat_product', 'Shared',
-           'single_threaded', 'keep_memory_at_hand', 'thin_svd']
+           'add_upper_gram', 'padded_width', 'aligned_empty', 'aligned_zeros', 'summed_products', 'narrow_product',
+           'flat_product', 'Shared', 'single_threaded', 'keep_memory_at_hand', 'thin_svd']
 
 # %% ../../nbs/internals/03_kernels.ipynb #c285fe99
 from collections.abc import Callable, Iterator
@@ -55,7 +55,8 @@ event.register("numba:compile", _CompileListener())
 def product(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
     """Set `out` (I, J) to `left` (I, K) times a contiguous `right` (K, J). It must not be one of them."""
     height, width = out.shape
-    if width < WIDTH:
+    n_lanes = WIDTH * 8 // out.itemsize
+    if width < n_lanes:
         for i in range(height):
             for j in range(width):
                 total = 0.0
@@ -63,11 +64,11 @@ def product(left: np.ndarray, right: np.ndarray, out: np.ndarray) -> None:
                     total += left[i, k] * right[k, j]
                 out[i, j] = total
         return
-    edge = width - WIDTH
-    for j in range(0, width, 2 * WIDTH):
+    edge = width - n_lanes
+    for j in range(0, width, 2 * n_lanes):
         for i in range(0, height, TILE_ROWS):
             if j < edge:
-                tile(left, right, out, False, i, (j, min(j + WIDTH, edge)), TILE_ROWS)
+                tile(left, right, out, False, i, (j, min(j + n_lanes, edge)), TILE_ROWS)
             else:
                 tile(left, right, out, False, i, (edge,), TILE_ROWS)
 
@@ -104,10 +105,32 @@ def padded_width(n_columns: int) -> int:
 CACHE_LINE = 64  # bytes
 
 
-def aligned_zeros(shape: tuple[int, ...], kind: type[np.floating] = np.float64) -> np.ndarray:
-    """Zeros that begin at the start of a cache line."""
-    space = np.zeros(prod(shape) + CACHE_LINE, kind)
+def aligned_empty(shape: tuple[int, ...], kind: type[np.floating] = np.float64) -> np.ndarray:
+    """An array that begins at the start of a cache line."""
+    space = np.empty(prod(shape) + CACHE_LINE, kind)
     return np.ndarray(shape, kind, space, -addressof(c_char.from_buffer(space.data)) % CACHE_LINE)
+
+
+def aligned_zeros(shape: tuple[int, ...], kind: type[np.floating] = np.float64) -> np.ndarray:
+    (zeros := aligned_empty(shape, kind)).fill(0)
+    return zeros
+
+# %% ../../nbs/internals/03_kernels.ipynb #53100769
+@lean_kernel()
+def _add_products(left: np.ndarray, right: np.ndarray, turned: np.ndarray, out: np.ndarray) -> None:
+    for t in range(len(left)):
+        transpose(right[t], turned)
+        for j in range(0, out.shape[1], 4 * WIDTH):
+            for i in range(0, len(out), TILE_ROWS):
+                tile(left[t], turned, out, True, i, (j, j + 2 * WIDTH), TILE_ROWS)
+
+
+def summed_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """(I, J) the sum over t of `left[t]` (I, B) times the transpose of `right[t]` (J, B)."""
+    width = 2 * padded_width(-(-right.shape[1] // 2))
+    turned, out = (aligned_zeros((height, width), np.float32) for height in (left.shape[2], left.shape[1]))
+    _add_products(left, right, turned, out)
+    return out[:, : right.shape[1]]
 
 # %% ../../nbs/internals/03_kernels.ipynb #d26226c9
 def _suits_tiles(matrix: np.ndarray) -> bool:

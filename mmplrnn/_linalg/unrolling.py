@@ -61,7 +61,7 @@ def cache_on_disk(jitted: Callable) -> Callable:
     return jitted
 
 # %% ../../nbs/internals/04_unrolling.ipynb #b0618040
-WIDTH = 8  # numbers in one vector
+WIDTH = 8  # numbers in one vector, or twice as many in single precision
 TILE_ROWS = 6 if "+avx512f" in get_host_cpu_features() else 3  # what the processor's registers can hold
 
 
@@ -88,7 +88,7 @@ def tile(
         arrays = [
             context.make_array(kind)(context, code, value) for kind, value in zip(signature.args[:3], values)
         ]
-        vector = ir.VectorType(context.get_value_type(out.dtype), WIDTH)
+        vector = ir.VectorType(context.get_value_type(out.dtype), WIDTH * 64 // out.dtype.bitwidth)
         index = values[4].type
         last = code.sub(code.extract_value(arrays[2].shape, 0), index(1))
         wanted = [code.add(values[4], index(row)) for row in range(n_rows.literal_value)]

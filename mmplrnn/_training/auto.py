@@ -4,26 +4,27 @@
 
 # %% auto #0
 __all__ = ['SMALL_SIZES', 'LARGEST_SMALL', 'MOST_SMALL_HIDDEN', 'WIDE_SIZES', 'LABELLED_SIZE', 'SPANS_PER_TRIAL',
-           'ENOUGH_HORIZONS', 'MOST_FOLDS', 'COST_ERROR', 'NESTED_SHARE', 'SCARCE', 'DOUBTS', 'N_GOING_ON',
-           'N_FINALISTS', 'MILESTONES', 'FURTHER_SHARE', 'CHOICE_SHARE', 'POLYNOMIAL_SHARE', 'MOST_READ',
-           'first_trainers', 'rounds_and_margin', 'Rounds', 'settled_by_polynomial', 'best_final', 'with_states',
-           'Auto']
+           'ENOUGH_HORIZONS', 'MOST_FOLDS', 'COST_ERROR', 'NESTED_SHARE', 'TRAINING_SHARE', 'SCARCE', 'AFTER_SCOUTS',
+           'AFTER_ONE_FOLD', 'AFTER_ALL_FOLDS', 'SCOUT_SIZES', 'N_GOING_ON', 'N_FINALISTS', 'FURTHER_SHARE',
+           'CHOICE_SHARE', 'MOST_READ', 'first_trainers', 'rounds_and_margin', 'scouts', 'speaks_for', 'Rounds',
+           'settled_by_polynomial', 'best_final', 'with_states', 'Auto']
 
 # %% ../../nbs/29_auto.ipynb #1b271e28
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import pairwise
 from typing import cast
 
 import numpy as np
 
 from .._data.trials import Trials
+from .._progress import part
 from .em import WARM_SHARE
 from .embedding import TrainingData
 from mmplrnn._training.finalists import (
     FORECASTERS,
     WORSE_RUNS,
+    Doubt,
     Entrant,
     Final,
     Ranking,
@@ -54,6 +55,7 @@ from .search import chosen_trainer
 from .small import N_RESTARTS, Polynomial, Small, find_polynomial
 from mmplrnn._training.trainer import (
     FitResult,
+    Scorer,
     Selection,
     Test,
     Trainer,
@@ -116,7 +118,7 @@ def _scored(
     fit = fit if fit.model.draws else clipped(fit, settings.n_hidden)
     if settings.n_latent not in (None, fit.model.dynamics.n_latent):
         raise FloatingPointError("The data have too low a rank for this trainer to give that many states.")
-    errors = forecast_error(fit.model, data, held), cross_modal_error(fit.model, data, held)
+    errors = forecast_error(fit.model, data, held, causal=True), cross_modal_error(fit.model, data, held)
     scores = Scores(*errors, comparison.compare(fit, held=held))
     if np.isnan(scores.cost):
         raise FloatingPointError("The fit cannot be scored.")
@@ -136,6 +138,26 @@ def rounds_and_margin(data: TrainingData) -> tuple[int, float]:
 
 # %% ../../nbs/29_auto.ipynb #972890cd
 NESTED_SHARE = 20  # each update of the nested model trains five networks on many runs, and counts for so many
+
+
+TRAINING_SHARE = 0.8  # of a finalist's time; the rest goes to its variants and its noise
+
+
+def _nested_entrants(
+    trainer: Nested,
+    score: Scorer,
+    comparison: RunComparison,
+    margin: float,
+    fitting: Callable[[], list[FitResult]],
+) -> list[Entrant]:
+    """The nested model without and with hidden units. It is fitted to all folds at once, and so is final from the start."""
+    entrants = []
+    for own, fit in zip((replace(trainer, n_hidden=0), trainer), fitting()):
+        tasks = [partial(score, replace(fit, model=one.model), one.held) for one in fit.folds]
+        final = attempt(partial(with_its_noise, fit, comparison, margin))
+        if final and all(tests := list(attempt_all(tasks))):
+            entrants.append(Entrant(own, cast(list[Test], tests), final))
+    return entrants
 
 
 class _Folds(Selection):
@@ -165,38 +187,39 @@ class _Folds(Selection):
         folds = [one._replace(model=replace(one.model, draws=(one.model.dynamics,))) for one in fit.folds]
         return replace(fit, states=fit.states[:0], candidates=table, folds=folds)
 
-    def test_nested(self, hidden: bool = True) -> None:
-        """Enter the nested model, which is fitted to all folds at once, and so is final from the start."""
+    def test_nested(self, beside: Sequence[ShallowTrainer] = (), hidden: bool = True) -> None:
+        """Enter the nested model. Other cores can test the trainers `beside` it meanwhile."""
         settings = self.settings
-        if settings.n_latent or settings.n_hidden:
-            return
         trainer = Nested(
             n_hidden=settings.n_hidden if hidden else 0,
             seasons=settings.seasons,
             n_updates=settings.n_updates // NESTED_SHARE,
         )
-        fits = attempt(partial(trainer.fits, self.data, self.rng.spawn(1)[0], self.n_folds)) or []
-        for own, fit in zip((replace(trainer, n_hidden=0), trainer), fits):
-            tasks = [partial(self.score, replace(fit, model=one.model), one.held) for one in fit.folds]
-            final = attempt(partial(with_its_noise, fit, self.comparison, self.ranking.margin))
-            if final and all(tests := list(attempt_all(tasks))):
-                self.candidates.append(Entrant(own, cast(list[Test], tests), final))
-        if fits:
-            self.ranking.optimism = fits[0].model.dynamics.n_latent / len(self.data.trials)
-        self.checkpoint(1)
+        fitting = partial(trainer.fits, self.data, self.rng.spawn(1)[0], self.n_folds)
+        nested = partial(_nested_entrants, trainer, self.score, self.comparison, self.ranking.margin, fitting)
+        others = self.tasks(beside, self.rng.spawn(len(beside)), held_out(self.data, 0))
+        outcomes: Iterator = attempt_all([nested, *others])
+        if entrants := next(outcomes):
+            self.candidates += entrants
+            self.ranking.optimism = entrants[0].best.model.dynamics.n_latent / len(self.data.trials)
+        self.checkpoint(1 / (1 + len(others)))
+        self.enter(beside, outcomes)
 
     def test(self, trainers: Sequence[ShallowTrainer], fold: int = 0) -> None:
         self.run(trainers, self.rng.spawn(len(trainers)), held_out(self.data, fold))
 
     def finish(self, finalists: list[Entrant]) -> None:
         """Give each of the `finalists` its fit to all the data, or else leave it the fit that was tested."""
-        for place, entry in enumerate(one for one in finalists if not one.final):
+        finalists = [one for one in finalists if not one.final]
+        for place, entry in enumerate(finalists, 1):
+            part(f"final fit {place} of {len(finalists)}")
             trainer, n_hidden = entry.trainer, self.settings.n_hidden
             tasks = attempt(partial(trainer.final_tasks, self.data, entry.best, self.rng)) or []
             members: list[FitResult] = []
-            for number, fits in enumerate(attempt_all(tasks), 1):
-                members += fits or []
-                self.checkpoint((place + number / (len(tasks) + 1)) / len(finalists))
+            with share_of_work(0, TRAINING_SHARE):
+                for number, fits in enumerate(attempt_all(tasks), 1):
+                    members += fits or []
+                    self.checkpoint(number / len(tasks))
             mixed = model_averages(members, trainer.n_averaged(self.data), self.settings.n_variants, self.rng)
             final = self._retested(entry, [clipped(one, n_hidden) for one in mixed]) or self._undone(entry)
             entry.final = final._replace(
@@ -215,55 +238,103 @@ class _Folds(Selection):
 
 # %% ../../nbs/29_auto.ipynb #2225881e
 SCARCE = 15_000  # steps times channels; with more, free hidden units do as well as a polynomial, and sooner
-DOUBTS = (0.8, 0.3)  # in the log error: what further folds may still change, and what a full fit may
-N_GOING_ON = 4  # small or wide trainers, to further folds
-N_FINALISTS = (3, 2)  # with hidden units, for a short and a long recording
+AFTER_SCOUTS = Doubt(0.8, np.inf)  # another size may forecast better, and its runs may be anything
+AFTER_ONE_FOLD = Doubt(0.8, 0.8)
+AFTER_ALL_FOLDS = Doubt(0, 0.3)  # a full fit keeps the errors of its folds
+SCOUT_SIZES = (2, 4), 8  # the small ones, between which all others lie, and the wide one
+N_GOING_ON = 3  # small or wide trainers, to further folds
+N_FINALISTS = (3, 2)  # with hidden units; fewer for a long recording, or one with inputs
 
 
-MILESTONES = (0, 0.3, 0.55, 0.7, 0.95)  # about how much of the time has passed after each round
+def scouts(trainers: list[ShallowTrainer], plain: bool) -> list[ShallowTrainer]:
+    """The few `trainers` that go first. A wide one learns from the data if they are `plain`, or else from states."""
+    small, size = SCOUT_SIZES
+    wide = [one for one in trainers if isinstance(one, Wide) and bool(one.teacher) != plain]
+    nearest = sorted(wide, key=lambda one: abs(one.n_latent - size))[:1]
+    own = (
+        one for one in trainers if one.kind == "linear" or isinstance(one, Small) and one.n_latent in small
+    )
+    return [*own, *nearest]
+
+
+def speaks_for(scout: ShallowTrainer, other: ShallowTrainer) -> bool:
+    return scout.kind == other.kind and (scout.kind == "wide" or abs(scout.n_latent - other.n_latent) <= 1)
 
 
 class Rounds(_Folds):
     """The rounds of one automatic fit."""
 
+    @property
+    def long(self) -> bool:
+        return len(self.data.trials) >= LONG
+
     def first(self) -> None:
-        trainers = first_trainers(self.data, self.settings)
-        if self.data.columns.size <= SCARCE and self.settings.n_hidden is None:
+        """The nested model and the scouts, and then those for whom a hopeful scout speaks."""
+        settings, ranking, trainers = self.settings, self.ranking, first_trainers(self.data, self.settings)
+        if self.data.columns.size <= SCARCE and settings.n_hidden is None:
             trainers += [Polynomial(size) for size in SMALL_SIZES if size > 1]
-        self.test(trainers)
+        part("first round", even=False)
+        if settings.n_latent or settings.n_hidden:
+            return self.test(trainers)
+        if settings.selection == "whole":
+            return self.test_nested(trainers)
+        ahead = scouts(trainers, is_plain(self.data))
+        if settings.selection == "short":
+            self.test_nested([one for one in ahead if one.kind == "linear"])
+            # One fold of a short recording cannot tell a wide model's luck from its merit.
+            hinted = ranking.predictable or ranking.nonlinear_data or not self.candidates
+            kinds = ("small", "wide")[: 1 + self.long] if hinted else ()
+            self.test([one for one in ahead if one.kind in kinds])
+        else:
+            self.test_nested(ahead)
+        part("other sizes", even=False)
+        hopeful = [one.trainer for one in ranking.hopeful(AFTER_SCOUTS)]
+
+        def deserves(one: ShallowTrainer) -> bool:
+            lawful = one.kind == "small" and ranking.predictable
+            return lawful or any(speaks_for(scout, one) for scout in hopeful)
+
+        self.test([one for one in trainers if one not in ahead and deserves(one)])
 
     def further_folds(self) -> None:
         ranking = self.ranking
-        nonlinear = ranking.promising(N_GOING_ON, DOUBTS[0])
-        sizes = {one.trainer.n_latent for one in nonlinear} - {
-            one.trainer.n_latent for one in ranking.linear()
-        }
-        self.test([Linear(size) for size in sorted(sizes) if not self.settings.n_hidden])
-        entries = ranking.linear() + nonlinear
+        entries = ranking.contenders() + ranking.promising(N_GOING_ON, AFTER_ONE_FOLD)
+        self.test_further([one.trainer for one in entries])
+        if not self.settings.n_hidden:  # a challenger must beat a linear model of its own size
+            sizes = sorted({one.trainer.n_latent for one in self.finalists()})
+            known = {one.trainer: one for one in ranking.linear()}
+            self.test([Linear(size) for size in sizes if Linear(size) not in known])
+            rivals = (
+                one for one in ranking.linear() if one.trainer.n_latent in sizes and len(one.tests) == 1
+            )
+            self.test_further([one.trainer for one in rivals])
+
+    def test_further(self, trainers: list[ShallowTrainer]) -> None:
+        part("further folds", even=False)
         for fold in range(1, self.n_folds):
             with share_of_work((fold - 1) / (self.n_folds - 1), fold / (self.n_folds - 1)):
-                self.test([one.trainer for one in entries], fold)
+                self.test(trainers, fold)
+
+    def finalists(self) -> list[Entrant]:
+        fewer = self.long or self.data.driven
+        count = 1 if self.settings.selection == "short" else N_FINALISTS[fewer]
+        tested = self.ranking.nonlinear()
+        return [one for one in self.ranking.promising(count, AFTER_ALL_FOLDS) if one in tested]
 
     def final(self) -> None:
-        count = 1 if self.settings.selection == "short" else N_FINALISTS[len(self.data.trials) >= LONG]
-        finalists = [self.ranking.champion(), *self.ranking.promising(count, DOUBTS[1])]
-        self.finish([one for one in finalists if one])
+        self.finish([one for one in (self.ranking.champion(), *self.finalists()) if one])
 
     def run_all(self) -> None:
-        for one, shares in zip(
-            [self.test_nested, self.first, self.further_folds, self.final], pairwise(MILESTONES)
-        ):
-            with share_of_work(*shares):
-                one()
+        self.first()
+        self.further_folds()
+        self.final()
 
 # %% ../../nbs/29_auto.ipynb #360dde3e
 def settled_by_polynomial(rounds: Rounds, size: int) -> bool:
     """Test a polynomial of this `size` against two rivals, and say whether it leaves no doubt."""
     polynomial, ranking = Polynomial(size), rounds.ranking
-    with share_of_work(0, 0.5):
-        rounds.n_folds = 1
-        rounds.test_nested(hidden=False)
-        rounds.test([polynomial, Small(size, n_restarts=rounds.settings.n_restarts)])
+    rounds.n_folds = 1
+    rounds.test_nested([polynomial, Small(size, n_restarts=rounds.settings.n_restarts)], hidden=False)
     if (leader := ranking.clear_leader()) and leader.trainer == polynomial:
         rounds.finish([leader])
     if not ((leader := ranking.clear_leader()) and leader.final and leader.final.refitted):
@@ -334,7 +405,6 @@ def _population(settings: "Auto", data: TrainingData, rng: np.random.Generator) 
     return replace(final, candidates=rows, folds=chosen.folds)
 
 
-POLYNOMIAL_SHARE = 0.5  # of the progress bar
 MOST_READ = 200_000  # steps; bounds the memory of the wide models' delayed copies
 
 
@@ -400,18 +470,17 @@ class Auto(Trainer):
             return _population(self, data, rng)
         trials = data.trials
         data = data._sample(MOST_READ) if len(trials) > MOST_READ else data
+        part("a first look", even=False)
         found = None if self.selection == "whole" else find_polynomial(data, self.n_hidden)
         rounds = Rounds(data, self, rng)
-        with share_of_work(0, POLYNOMIAL_SHARE):
-            settled = found and settled_by_polynomial(rounds, found.states.shape[1])
-        if not settled:
-            with share_of_work(POLYNOMIAL_SHARE * bool(rounds.candidates), 1):
-                rounds = Rounds(data, self, rng) if rounds.candidates else rounds
-                rounds.run_all()
+        if not (found and settled_by_polynomial(rounds, found.states.shape[1])):
+            rounds = Rounds(data, self, rng) if found else rounds
+            rounds.run_all()
         if not rounds.ranked() and not self.n_hidden:  # all that happens lies in the fold that should test it
             last_resort = Linear(self.n_latent or 1)
             return untested(last_resort, last_resort.fit(data, rng))
-        checkpoint(fit := rounds.result(), MILESTONES[-1])
+        part("inferring the states")
+        checkpoint(fit := rounds.result(), 0)
         guess = rounds.ranked()[0].best.states
         known = len(guess) == len(trials) > MOST_STEPS  # too long to smooth from scratch
         return replace(fit, states=smoothed_states(fit.model, trials, guess if known else None))

@@ -414,10 +414,11 @@ def forecasts(fit: Autoregression, steps: np.ndarray, n_leads: int) -> np.ndarra
     for lead in range(1, n_leads):
         recent = responses[max(lead - n_lags, 0) : lead][::-1]
         responses[lead] += np.tensordot(recent, fit.weights[:lead, :size], ((0, 2), (0, 1)))
-    ahead = pasts.places[steps, None] + 1 + np.arange(n_leads)
-    coming, result = shocks[ahead], pasts.series[ahead, :size]
-    for lead in range(n_leads):
-        result[:, lead] -= np.tensordot(coming[:, : lead + 1], responses[lead::-1])
+    places, result = pasts.places[steps], np.empty((len(steps), n_leads, size))
+    coming = np.zeros((len(shocks), size))  # what the shocks from each place on add, so many steps later
+    for lead, response in enumerate(responses):
+        coming[:-1] = coming[1:] + np.dot(shocks[:-1], response)
+        result[:, lead] = pasts.series[places + 1 + lead, :size] - coming[places + 1]
     return result
 
 
@@ -428,7 +429,7 @@ class Summary(NamedTuple):
     after: np.ndarray
 
 
-def summary(fit: Autoregression, past_weight: float) -> Summary:
+def summary(fit: Autoregression, past_weight: float, n_wanted: int | None = None) -> Summary:
     """That of the `fit`'s forecasts, as far ahead as its lags reach, and of the recent past with this weight."""
     pasts, size = fit.pasts, fit.weights.shape[2]
     steps, places = np.unique(np.r_[pasts.rows - 1, pasts.rows], return_inverse=True)
@@ -439,10 +440,13 @@ def summary(fit: Autoregression, past_weight: float) -> Summary:
     future = forecasts(fit, steps, min(pasts.n_lags, MOST_LEADS, MOST_FORECASTS // size + 1))
     past[:, 0, :size] *= EMPHASIS
     future[:, 0] *= EMPHASIS
-    before, after = np.split(np.c_[future.reshape(len(steps), -1), past.reshape(len(steps), -1)][places], 2)
-    power, axes = principal_axes(after * np.sqrt(fit.shares[:, None] / fit.shares.mean()))
-    axes = axes[:, : max((power > JITTER).sum(), 1)]
-    return Summary(before @ axes, after @ axes)
+    known = np.hstack([one.reshape(len(steps), -1) for one in (future, past)])
+    before, after = np.split(places, 2)
+    weighted = known[after]
+    weighted *= np.sqrt(fit.shares[:, None] / fit.shares.mean())
+    power, axes = principal_axes(weighted)
+    components = known @ axes[:, : np.clip((power > JITTER).sum(), 1, n_wanted)].copy()
+    return Summary(components[before], components[after])
 
 
 def weighted_fit(design: np.ndarray, targets: np.ndarray, shares: np.ndarray) -> np.ndarray:

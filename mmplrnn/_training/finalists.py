@@ -6,8 +6,8 @@
 __all__ = ['MARGINS', 'EVIDENCE_TOLERANCE', 'DRAW_WIDTH', 'DRAW_RIDGE', 'NOISE_STEP', 'MOST_NOISE_STEPS', 'SCALE_PENALTY',
            'WORSE_FORECASTS', 'WORSE_RUNS', 'N_ATTEMPTS', 'DIMENSION_CHARGE', 'EVIDENCE_WEIGHT', 'MOST_HANDICAP',
            'SHAPED', 'FAR_AHEAD', 'PREDICTABLE', 'NEARLY_PERFECT', 'LEAD', 'MOST_EXCUSED', 'TREND_LEAD', 'FORECASTERS',
-           'clipped', 'with_draws', 'regression_draws', 'model_averages', 'Final', 'Tested', 'finished',
-           'with_its_noise', 'as_tested', 'Scores', 'Entrant', 'untested', 'Ranking']
+           'NO_DOUBT', 'clipped', 'with_draws', 'regression_draws', 'model_averages', 'Final', 'Tested', 'finished',
+           'with_its_noise', 'as_tested', 'Scores', 'Entrant', 'untested', 'Doubt', 'Ranking']
 
 # %% ../../nbs/internals/34_finalists.ipynb #ffea400b
 from dataclasses import dataclass, replace
@@ -153,22 +153,22 @@ def _rescaled(
     if _walks(fit):
         return [(fit, comparison.compare(fit))]
 
-    @cache
-    def scaled(power: int) -> tuple[FitResult, RunDistance]:
-        own = replace(
+    def scaled(power: int) -> FitResult:
+        return replace(
             fit, model=fit.model.mapped(lambda one: one.replace(Sigma=NOISE_STEP**power * one.Sigma))
         )
-        return own, comparison.compare(own)
+
+    @cache
+    def distance(power: int) -> RunDistance:
+        return comparison.compare(scaled(power), blind=bool(fit.model.draws))
 
     def cost(power: int) -> float:
-        distance = scaled(power)[1]
-        misfit = distance.blind_cost if fit.model.draws else distance.cost
-        return misfit + SCALE_PENALTY * margin * (power / 2) ** 2
+        return distance(power).cost + SCALE_PENALTY * margin * (power / 2) ** 2
 
-    best = min((0, -1, 1, -2, 2), key=cost)
-    while 2 <= abs(best) < MOST_NOISE_STEPS and cost(further := best + int(np.sign(best))) < cost(best):
+    best = min((0, -1, 1) if fit.model.draws else (0, -1, 1, -2, 2), key=cost)
+    while 0 < abs(best) < MOST_NOISE_STEPS and cost(further := best + int(np.sign(best))) < cost(best):
         best = further
-    return [scaled(power) for power in dict.fromkeys([best, 0])]
+    return [(scaled(power), distance(power)) for power in dict.fromkeys([best, 0])]
 
 # %% ../../nbs/internals/34_finalists.ipynb #e6584355
 WORSE_FORECASTS = 0.2  # in the log error, beyond the margin; what a better free run may cost
@@ -184,7 +184,7 @@ class Tested(NamedTuple):
 
     @classmethod
     def of(cls, fit: FitResult, data: TrainingData, comparison: RunComparison, held: np.ndarray) -> "Tested":
-        return cls(held, forecast_error(fit.model, data, held), comparison.compare(fit))
+        return cls(held, forecast_error(fit.model, data, held, causal=True), comparison.compare(fit))
 
 
 def _retested(
@@ -195,7 +195,7 @@ def _retested(
     for fit, distance in _rescaled(variant, comparison, margin):
         if tested is None or (
             distance.blind_cost < tested.distance.blind_cost + WORSE_RUNS
-            and np.log(forecast_error(fit.model, data, tested.held) / tested.forecast)
+            and np.log(forecast_error(fit.model, data, tested.held, causal=True) / tested.forecast)
             < margin + WORSE_FORECASTS
         ):
             return as_tested(fit, distance, comparison)
@@ -226,7 +226,8 @@ def finished(
 
 def with_its_noise(fit: FitResult, comparison: RunComparison, margin: float) -> Final:
     """A `fit` that has no variants, with its noise set."""
-    return as_tested(*_rescaled(fit, comparison, margin)[0], comparison)
+    fit = _rescaled(fit, comparison, margin)[0][0]
+    return as_tested(fit, comparison.compare(fit), comparison)
 
 
 def as_tested(fit: FitResult, distance: RunDistance, comparison: RunComparison) -> Final:
@@ -287,6 +288,10 @@ class Entrant(Candidate):
             distance = self.final.distance._replace(geometry=distance.geometry)
         return Scores(errors[0], errors[1], distance)
 
+    def beside(self, other: "Entrant") -> Scores:
+        """Its scores on the folds that the `other` has tried: all of them, or else the first."""
+        return self.scores if len(other.tests) >= len(self.tests) else self.folds[0]
+
     @property
     def row(self) -> dict:
         """Its line in the table of candidates."""
@@ -322,6 +327,16 @@ LEAD = 0.2  # in the log error, beyond the margin; the best of a dozen challenge
 MOST_EXCUSED = {"small": 0.2, "wide": 0.5}  # by better runs; a quick wide fit has had few of its updates
 TREND_LEAD = 1.0  # hidden units that merely trace a trend lead by up to a fifth of it
 FORECASTERS = ("linear", "nested")
+
+
+class Doubt(NamedTuple):
+    """What further work may still change in an entry's log `error`, and in the cost of its `runs`."""
+
+    error: float
+    runs: float
+
+
+NO_DOUBT = Doubt(0, 0)
 
 
 def _peers(ranked: list[Entrant]) -> list[Entrant]:
@@ -385,45 +400,71 @@ class Ranking:
     def _lead(self, extra: float) -> float:
         return TREND_LEAD if self.drifting else self.margin + extra
 
-    def _ahead(self, own: Scores, other: Scores, lead: float) -> bool:
+    def _ahead(self, own: Scores, other: Scores, lead: float, doubt: Doubt) -> bool:
         """Whether the `own` scores have a `lead`, and do not owe it to the other modalities alone."""
-        forecasts = np.log(own.forecast / other.forecast) < max(min(self.margin, LEAD), -lead)
-        return forecasts and min(other.error - own.error, other.cost - own.cost) > lead
+        least = min(lead, 0) if doubt.error else lead
+        forecasts = np.log(own.forecast / other.forecast) < min(self.margin, LEAD) + doubt.error
+        return forecasts and other.error - own.error > least and other.cost - own.cost > lead - doubt.runs
 
-    def _has_attractor(self, entry: Entrant) -> bool:
+    def _has_attractor(self, entry: Entrant, doubt: Doubt) -> bool:
         """Whether an `entry` foretells the data well, and its runs have their shape."""
         scores = entry.scores
         shaped = scores.distance.geometry < -SHAPED and (not entry.final or entry.final.misfit < 0)
-        return shaped and scores.forecast < PREDICTABLE and not self.drifting
+        return (shaped or doubt.runs == np.inf) and scores.forecast < PREDICTABLE and not self.drifting
 
     def _needs_hidden_units(self, entry: Entrant) -> bool:
         """Whether an `entry` predicts better than each linear one that has no more states."""
-        small = [one for one in _peers(self.linear()) if one.trainer.n_latent <= entry.trainer.n_latent]
-        return all(entry.scores.error < one.scores.error - self.margin for one in small)
+        small = [one for one in self.linear() if one.trainer.n_latent <= entry.trainer.n_latent]
+        peers = (one for one in small if len(one.tests) == len(entry.tests))
+        return all(entry.scores.error < one.scores.error - self.margin for one in peers)
 
-    def beats(self, entry: Entrant, champion: Entrant, doubt: float = 0) -> bool:
+    def beats(self, entry: Entrant, champion: Entrant, doubt: Doubt = NO_DOUBT) -> bool:
         """Whether a small or wide `entry` should replace the `champion`, given the benefit of this `doubt`."""
-        own = entry.scores
-        other = champion.scores if len(entry.tests) >= len(champion.tests) else champion.folds[0]
-        if not (doubt or self._needs_hidden_units(entry)):
+        own, other = entry.scores, champion.beside(entry)
+        if not (doubt.error or self._needs_hidden_units(entry)):
             return False
-        if self._has_attractor(entry):
+        if self._has_attractor(entry, doubt):
             misfits = [one.final.misfit if one.final else np.nan for one in (champion, entry)]
             most = 0 if self.driven else MOST_EXCUSED[entry.trainer.kind]
             excuse = max(np.fmin(misfits[0] - misfits[1], most), 0)
             # On an exact cycle a clock does better still, which proves nothing.
             perfect = own.forecast < NEARLY_PERFECT and not self.driven
-            if perfect or own.error < other.error + self.margin + excuse + doubt:
+            if perfect or own.error < other.error + self.margin + excuse + doubt.error:
                 return True
-        return self._ahead(own, other, self._lead(LEAD * isinstance(champion.trainer, Nested)) - doubt)
+        return self._ahead(own, other, self._lead(LEAD * isinstance(champion.trainer, Nested)), doubt)
 
-    def promising(self, count: int, doubt: float) -> list[Entrant]:
-        """Up to `count` entries that may yet win: the first, the best forecaster, and then the next."""
-        champion = self.champion()
-        peers = _peers(self._ranked(Small, Polynomial, Wide))
-        peers = [one for one in peers if not champion or self.beats(one, champion, doubt)]
+    def hopeful(self, doubt: Doubt) -> list[Entrant]:
+        """The small and wide entries that may yet win, from the best down."""
+        champion, peers = self.champion(), _peers(self._ranked(Small, Polynomial, Wide))
+        return [one for one in peers if not champion or self.beats(one, champion, doubt)]
+
+    def promising(self, count: int, doubt: Doubt) -> list[Entrant]:
+        """Up to `count` of those: the first, the best forecaster, and then the next."""
+        peers = self.hopeful(doubt)
         chosen = peers[:1] + sorted(peers, key=lambda one: one.scores.error)[:1] + peers
         return list(dict.fromkeys(chosen))[:count]
+
+    @property
+    def predictable(self) -> bool:
+        """Whether the nested model foretells the data well without any inputs, so that they must follow a law."""
+        return not self.driven and any(one.scores.forecast < PREDICTABLE for one in self._ranked(Nested))
+
+    @property
+    def nonlinear_data(self) -> bool:
+        """Whether hidden units clearly cut the nested model's error, without any inputs."""
+        errors = [one.scores.error for one in self._ranked(Nested)]
+        return not self.driven and len(errors) > 1 and np.ptp(errors) > LEAD
+
+    def contenders(self) -> list[Entrant]:
+        """The linear entries that further folds may make the champion."""
+        nested = self._ranked(Nested)
+        slack = self.margin + self.optimism
+        return [
+            one
+            for one in self.linear()
+            if not nested
+            or one.scores.error < nested[0].beside(one).error + slack * (type(one.trainer) is not Linear)
+        ]
 
     def clear_leader(self) -> Entrant | None:
         """The best nonlinear entry, if it is also the likeliest, and far ahead of the champion."""

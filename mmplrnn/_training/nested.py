@@ -116,7 +116,7 @@ class LinearPart:
         wanting = self.trials.position[own.pasts.rows][own.shares < WHOLE_PAST].max(initial=0)
         self.settled = self.trials.position > min(wanting, max(self.trials.lengths) // 8)
         self.fit = with_own_runs(own)
-        self.predictions, self.forecasts = self.fit.predictions(), summary(self.fit, NO_PAST)
+        self.predictions, self.forecasts = self.fit.predictions(), summary(self.fit, NO_PAST, SIZES[-1])
         self.largest = self.nested(self.forecasts, SIZES[-1])
         for rate in DAMPINGS:
             # Damping costs forecasts, and a damped model's noise can still be turned down.
@@ -374,13 +374,17 @@ def tapered(name: str, data: TrainingData, signal: np.ndarray, cov: np.ndarray) 
     return max(options, key=lambda one: one.expected_log_likelihood(y, signal[steps], spread).sum())
 
 # %% ../../nbs/28_nested.ipynb #7d87b3e9
-def completed(data: TrainingData, course: Course, networks: Networks, pushes: np.ndarray) -> FitResult:
-    """The average of the `networks` as a whole model with the levels' `pushes`, and with each as one of its draws."""
+def completed(
+    data: TrainingData, course: Course, networks: Networks, pushes: np.ndarray, decoders: dict[str, Decoder]
+) -> FitResult:
+    """The average of the `networks` as a whole model with the levels' `pushes`, and with each as one of its draws.
+
+    The `decoders` read the channels' signal.
+    """
     average, width = _average(course, networks), course.columns.shape[1]
     separation = Separation(course, average)
     noise = separation.process_noise(OBSERVED_SHARE) + np.diag(np.pad(season_noise(course), (0, width)))
-    signal, cov = separation.signal(OBSERVED_SHARE)
-    decoders = {name: tapered(name, data, signal, cov) for name in data.decoders}
+    signal, decoders = separation.signal(OBSERVED_SHARE)[0], copy.deepcopy(decoders)
     for decoder in decoders.values():
         decoder.weights = np.pad(decoder.weights, ((0, 0), (len(course.decay), 0)))
 
@@ -419,10 +423,12 @@ def _with_folds(
 ) -> FitResult:
     """The whole model, and that of each fold's network alone."""
     pushes = level_pushes(course, networks)
+    signal = Separation(course, _average(course, networks)).signal(OBSERVED_SHARE)
+    decoders = {name: tapered(name, data, *signal) for name in data.decoders}
     singles = (Networks(*(one[k : k + 1] for one in networks)) for k in range(len(held)))
-    alone = [completed(data, course, one, pushes) for one in singles]
+    alone = [completed(data, course, one, pushes, decoders) for one in singles]
     return replace(
-        completed(data, course, networks, pushes),
+        completed(data, course, networks, pushes, decoders),
         folds=[Fold(one.model, data.trials, own) for one, own in zip(alone, held)],
     )
 
@@ -452,7 +458,7 @@ class Nested(ShallowTrainer):
         found = [linear := smallest(part, folds)]
         if self.n_hidden != 0 and not drifts(data):
             size = max(N_STATES, 2 * columns.shape[1], len(linear[0].decay) - len(part.rotation))
-            course, networks = part.nested(summary(part.fit, past_weight=1), size)
+            course, networks = part.nested(summary(part.fit, 1, size), size)
             networks = train(course, with_hidden_units(course, networks, rng), folds, self.n_updates, rng)
             if clearly_better(folds.test(course, networks), plain_scores(*linear, folds)):
                 found.append((course, networks))
@@ -481,7 +487,7 @@ class Linear(ShallowTrainer):
         if not is_plain(data):  # a window of sparse spikes is mostly noise, and a gap has none at all
             return data._signals.states(self.n_latent)
         fit = autoregression(working_columns(data)[0], data.trials, np.zeros((len(data.trials), 0)))
-        before, after = (one[:, : self.n_latent] for one in summary(fit, NO_PAST))
+        before, after = summary(fit, NO_PAST, self.n_latent)
         states = np.zeros((len(data.trials), after.shape[1]))
         states[fit.pasts.rows - 1], states[fit.pasts.rows] = before, after
         return embed(states, data.trials, np.zeros(1, int), self.n_latent)

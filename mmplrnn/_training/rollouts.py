@@ -4,14 +4,19 @@
 
 # %% auto #0
 __all__ = ['SATURATION', 'WILD', 'N_DRAWS', 'N_TESTED', 'N_ORIGINS', 'RATE', 'NOISE_RATE', 'MOMENTUM', 'MEMORY', 'AVERAGING',
-           'DECAY', 'FADING', 'N_BETWEEN', 'PATIENCE', 'Course', 'Networks', 'Rollouts', 'crps', 'Folds', 'train']
+           'DECAY', 'FADING', 'N_BETWEEN', 'PATIENCE', 'Course', 'Networks', 'Rollouts', 'following', 'crps', 'Folds',
+           'train']
 
 # %% ../../nbs/internals/29_rollouts.ipynb #47afc07d
+from functools import lru_cache
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from .._data.trials import Trials
+from .._inference.prediction import Normal, recycled_normal
+from .._linalg.kernels import aligned_empty, aligned_zeros, lean_kernel, product, summed_products
 
 # %% ../../nbs/internals/29_rollouts.ipynb #a0084745
 SATURATION = 3  # of a hidden unit, whose level starts with a standard deviation of one
@@ -51,97 +56,135 @@ class Networks(NamedTuple):
 def _single(array: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(array, np.float32)
 
+# %% ../../nbs/internals/29_rollouts.ipynb #47a7ec53
+@lean_kernel()
+def _forward(rows: np.ndarray, planes: np.ndarray, outputs: np.ndarray, memory: np.ndarray) -> None:
+    """Fill in the channels, the hidden units and the later states of one fold's `rows` (leads + 1, any, B)."""
+    width, n_known = len(outputs), memory.shape[1]
+    for t in range(len(rows) - 1):
+        hidden = rows[t, n_known : n_known + len(planes)]
+        product(planes, rows[t, width:n_known], hidden)
+        for k in range(hidden.size):
+            hidden.flat[k] = min(max(hidden.flat[k], np.float32(0)), np.float32(SATURATION))
+        product(outputs, rows[t, width:], rows[t, :width])
+        product(memory, rows[t, :n_known], rows[t + 1, width : width + len(memory)])
 
-def _turned(array: np.ndarray) -> np.ndarray:
-    return _single(array.swapaxes(-1, -2))
 
+@lean_kernel()
+def _backward(
+    rows: np.ndarray,
+    slopes: np.ndarray,
+    gain: np.ndarray,
+    pushes: np.ndarray,
+    carry: np.ndarray,
+    work: np.ndarray,
+) -> None:
+    """Carry the `slopes` (leads, N + H, B) in the channels back in time, and add those in the hidden units' levels."""
+    width, size = gain.shape
+    n_known = rows.shape[1] - slopes.shape[1]
+    for t in range(len(slopes) - 1, -1, -1):
+        now, hidden = work[t % 2], rows[t, n_known : n_known + len(pushes)]
+        own, given, levels = now[size : size + width], slopes[t], now[size + width :]
+        product(gain, now[:size], own)
+        for k in range(own.size):
+            own.flat[k] += given.flat[k]
+        product(pushes, own, levels)
+        for k in range(levels.size):
+            levels.flat[k] *= np.float32((hidden.flat[k] > 0) & (hidden.flat[k] < SATURATION))
+        product(carry, now, work[1 - t % 2, :size])
+        found = now[size:]
+        for k in range(found.size):
+            given.flat[k] = found.flat[k]
 
+# %% ../../nbs/internals/29_rollouts.ipynb #7f772e4b
 class Rollouts:
-    """Runs of the `networks` that follow the `origins` (C, B), under standard normal `shocks` (leads, C, B, N)."""
+    """Runs of the `networks` that follow the `origins` (C, B), under standard normal `shocks` (C, leads, N, B)."""
 
     def __init__(self, course: Course, networks: Networks, origins: np.ndarray, shocks: np.ndarray) -> None:
-        size, width = course.gain.shape[1], course.columns.shape[1]
-        linear = networks.linear
-        self.root, self.decay, self.gain = networks.root, _single(course.decay), _single(course.gain[:width])
-        self.planes, self.linear, self.pushes = (
-            networks.planes[:, :size],
-            linear[:, :size],
-            networks.pushes @ self.root,
+        self.course, self.networks, self.pushes = course, networks, networks.pushes @ networks.root
+        count, n_leads, width, n_runs = shocks.shape
+        size, n_inputs = len(course.decay), course.trials.inputs.shape[1]
+        edges = np.cumsum([width, size, n_inputs, 1, self.pushes.shape[1], width])
+        self.rows = aligned_empty((count, n_leads + 1, edges[-1], n_runs), np.float32)
+        self.values, self.states, inputs, ones, self.hidden, self.noise = np.split(
+            self.rows[:, :-1], edges[:-1], 2
         )
-        inputs = course.trials.inputs[origins + 1 + np.arange(len(shocks))[:, None, None]]
-        self.given = _single(np.concatenate([inputs, np.ones((*inputs.shape[:3], 1))], axis=3))
-        self.noise = np.exp(networks.noise) * shocks
-        self.values = _product(self.noise, self.root) + self.given @ linear[:, size:]
-        self.states = np.empty((len(shocks) + 1, *origins.shape, size), np.float32)
-        self.hidden = np.empty((*shocks.shape[:3], self.planes.shape[2]), np.float32)
-        self.states[0] = course.states[origins]
-        self.states[1:] = self.given[..., :-1] @ _single(course.gain[width:]) if inputs.size else 0
-        for now, after, hidden, values in zip(self.states, self.states[1:], self.hidden, self.values):
-            values += now @ self.linear
-            np.clip(now @ self.planes + networks.planes[:, size:], 0, SATURATION, out=hidden)
-            values += hidden @ self.pushes
-            after += now @ self.decay
-            after += np.dot(values.reshape(-1, width), self.gain).reshape(after.shape)
+        self.known = self.rows[:, :-1, width : edges[3]]
+        self.states[:, 0], ones[:] = course.states[origins].swapaxes(1, 2), 1
+        inputs[:] = following(course.trials.inputs, origins, n_leads)
+        np.multiply(np.exp(networks.noise)[..., None], shocks, out=self.noise)
+        planes = np.insert(networks.planes, [size] * n_inputs, 0, axis=1)
+        outputs = np.concatenate([networks.linear, self.pushes, networks.root], axis=1)
+        memory = np.concatenate([course.gain[:width], course.decay, course.gain[width:], np.zeros((1, size))])
+        for rows, *own in zip(self.rows, planes, outputs):
+            _forward(rows, *(_single(one.T) for one in (*own, memory)))
 
     def gradient(self, slopes: np.ndarray, fading: float = 1.0) -> list[np.ndarray]:
-        """That in the planes, the pushes and the noise, of a loss with these `slopes` in the `values`. Each step passes on this share of what follows."""
-        gain, decay, linear, planes, pushes = map(
-            _turned, (self.gain, self.decay, self.linear, self.planes, self.pushes)
-        )
-        slopes, passed = slopes.copy(), _single((0 < self.hidden) & (self.hidden < SATURATION))
-        adjoint = np.zeros_like(self.states[0])
-        for slope, levels in zip(slopes[::-1], passed[::-1]):
-            slope += adjoint @ gain
-            adjoint = adjoint @ decay + _product(slope, linear)
-            levels *= _product(slope, pushes)
-            adjoint += levels @ planes
-            adjoint *= fading
-        slopes = _product(slopes, _turned(self.root))
-        sizes = np.sqrt(np.einsum("tcbn,tcbn->cb", slopes, slopes))[..., None]
-        shares = np.minimum(WILD * np.median(sizes, axis=1, keepdims=True) / (sizes + 1e-30), 1)
-        slopes, passed, states = slopes * shares, passed * shares, self.states[:-1]
+        """That in the planes, the pushes and the noise, of a loss with these `slopes` in the `values`.
+
+        Each step passes on the share `fading` of what follows.
+        """
+        course, (linear, root, planes, *_) = self.course, self.networks
+        count, n_leads, width, n_runs = slopes.shape
+        size, n_carried = len(course.decay), width + planes.shape[2]
+        carried = aligned_empty((count, n_leads, n_carried, n_runs), np.float32)
+        carried[:, :, :width] = slopes
+        for k in range(count):
+            carry = fading * np.hstack([course.decay, linear[k, :size], planes[k, :size]])
+            weights = map(_single, (course.gain[:width], self.pushes[k], carry))
+            _backward(
+                self.rows[k], carried[k], *weights, aligned_zeros((2, size + n_carried, n_runs), np.float32)
+            )
+        slopes, levels = np.split(carried, [width], axis=2)
+        slopes[:] = root[:, None] * slopes if width == 1 else root[:, None] @ slopes
+        sizes = np.sqrt(np.einsum("ctnb,ctnb->cb", slopes, slopes))
+        shares = WILD * np.median(sizes, axis=1, keepdims=True) / (sizes + 1e-30)
+        folds, runs = np.nonzero(shares < 1)
+        carried[folds, :, :, runs] *= shares[folds, runs, None, None]
         return [
-            np.concatenate([_summed(states, passed), passed.sum((0, 2))[:, None]], axis=1),
-            _summed(self.hidden, slopes),
-            (self.noise * slopes).sum((0, 2))[:, None],
+            np.array([*map(summed_products, self.known, levels)])[:, [*range(size), -1]],
+            np.array([*map(summed_products, slopes, self.hidden)]).swapaxes(1, 2),
+            np.einsum("ctnb,ctnb->cn", self.noise, slopes)[:, None],
         ]
 
 
-def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """`left @ right`, which NumPy is slow at if they share one entry."""
-    return left * right if left.shape[-1] == 1 else left @ right
-
-
-def _summed(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return (left.swapaxes(2, 3) @ right).sum(0)
+def following(columns: np.ndarray, origins: np.ndarray, n_leads: int) -> np.ndarray:
+    """(C, leads, N, B) the `columns` (T, N) after each of the `origins` (C, B)."""
+    return columns[origins[:, None] + np.arange(1, n_leads + 1)[:, None]].swapaxes(2, 3)
 
 # %% ../../nbs/internals/29_rollouts.ipynb #41cbe83d
 N_DRAWS = 4  # runs from each origin
 
 
 def crps(draws: np.ndarray, came: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The unbiased score of `draws` (..., D, B, N) of what `came` (..., B, N), and its slope in each draw, times D."""
-    misses = draws - came[..., None, :, :]
+    """The unbiased score of `draws` (D, ...) of what `came` (...), and its slope in each draw, times D."""
+    misses = draws - came
     slopes = np.sign(misses)
-    for shift in range(1, draws.shape[-3]):
-        slopes -= np.sign(draws - np.roll(draws, shift, axis=-3)) / (draws.shape[-3] - 1)
-    return (slopes * misses).mean(-3), slopes
+    for one, other in combinations(range(len(draws)), 2):
+        apart = np.sign(misses[one] - misses[other]) / (len(draws) - 1)
+        slopes[one] -= apart
+        slopes[other] += apart
+    return (slopes * misses).mean(0), slopes
 
 
 def _scored(
-    course: Course, networks: Networks, origins: np.ndarray, n_leads: int, rng: np.random.Generator
+    course: Course, networks: Networks, origins: np.ndarray, n_leads: int, normal: Normal
 ) -> tuple[Rollouts, np.ndarray, np.ndarray]:
-    """Runs from the `origins` (C, B), their mean scores (leads, C), and the slopes."""
-    came = _single(course.columns[origins + 1 + np.arange(n_leads)[:, None, None]])
-    shocks = rng.standard_normal(
-        (n_leads, len(origins), N_DRAWS * origins.shape[1], came.shape[3]), np.float32
+    """Runs from the `origins` (C, B), their mean scores (C,), and the slopes."""
+    came = _single(following(course.columns, origins, n_leads))
+    runs = Rollouts(
+        course, networks, np.tile(origins, N_DRAWS), normal((*came.shape[:3], N_DRAWS * came.shape[3]))
     )
-    runs = Rollouts(course, networks, np.tile(origins, N_DRAWS), shocks)
-    scores, slopes = crps(runs.values.reshape(*came.shape[:2], N_DRAWS, *came.shape[2:]), came)
-    return runs, scores.mean((2, 3)), slopes.reshape(shocks.shape)
+    scores, slopes = crps(np.stack(np.split(runs.values, N_DRAWS, axis=3)), came)
+    return runs, scores.mean((1, 2, 3)), np.concatenate(slopes, axis=3)
 
 # %% ../../nbs/internals/29_rollouts.ipynb #b5dd44c7
 N_TESTED = 128  # origins in each fold
+
+
+@lru_cache(1)
+def _same_shocks(shape: tuple[int, ...]) -> np.ndarray:
+    return np.random.default_rng(0).standard_normal(shape, np.float32)
 
 
 class Folds(NamedTuple):
@@ -158,7 +201,7 @@ class Folds(NamedTuple):
 
     def test(self, course: Course, networks: Networks) -> np.ndarray:
         """(C,) each network's score on its own fold. Every test has the same origins and shocks."""
-        return _scored(course, networks, self.tested, self.n_leads, np.random.default_rng(0))[1].mean(0)
+        return _scored(course, networks, self.tested, self.n_leads, _same_shocks)[1]
 
 # %% ../../nbs/internals/29_rollouts.ipynb #6f480d7b
 N_ORIGINS = 16  # of each fold, in one update
@@ -198,9 +241,10 @@ def train(
     size = len(course.decay)
     reach = _single(np.r_[np.full(size, np.sqrt(size) / course.size), 1][:, None])
     adam = _Adam(best, (RATE * reach, RATE, NOISE_RATE))
+    normal = recycled_normal(rng, np.float32)
     for number in range(1, n_updates + 1):
-        origins = np.array([rng.choice(own, N_ORIGINS) for own in folds.learn])
-        runs, _, slopes = _scored(course, adam.networks, origins, folds.n_leads, rng)
+        origins = np.array([own[rng.integers(len(own), size=N_ORIGINS)] for own in folds.learn])
+        runs, _, slopes = _scored(course, adam.networks, origins, folds.n_leads, normal)
         newest = max(AVERAGING, 5 / (number + 4))
         gradient = runs.gradient(slopes, FADING)
         length = np.sqrt(sum((one**2).sum((1, 2), keepdims=True) for one in gradient))

@@ -17,7 +17,7 @@ __all__ = ['N_FOLDS', 'BLOCK_HORIZONS', 'MOST_BLOCKS', 'DRIFTING', 'SETTLED', 'W
 # %% ../../nbs/25_scores.ipynb #b27264c7
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
-from functools import partial
+from functools import lru_cache, partial
 from itertools import compress, islice
 from typing import NamedTuple
 
@@ -106,10 +106,13 @@ def smoothed_at(
     return Belief(beliefs.mean[last], beliefs.cov[last], np.ones(len(origins)))
 
 
-def beliefs_at(model: StateSpaceModel, trials: Trials, origins: np.ndarray, context: int) -> Belief:
+def beliefs_at(
+    model: StateSpaceModel, trials: Trials, origins: np.ndarray, context: int, causal: bool = False
+) -> Belief:
     """Those from which the `model` forecasts: the filter's if it has draws, or else the smoother's from a `context`."""
-    if model.draws:
-        return Belief(*map(np.array, zip(*filtered_at(model, trials, origins))))
+    if model.draws or causal:
+        found = filtered_at(model, trials, origins, *[context] * (not model.draws))
+        return Belief(*map(np.array, zip(*found)))
     return smoothed_at(partial(infer_states, model), trials, origins, context)
 
 # %% ../../nbs/25_scores.ipynb #9279e4d4
@@ -219,11 +222,16 @@ GOOD_ENOUGH = (
 )
 
 
-def forecast_error(model: StateSpaceModel, data: TrainingData, held: np.ndarray) -> float:
-    """The typical error, over the variance, of true forecasts of the `held` (T,) steps."""
+def forecast_error(
+    model: StateSpaceModel, data: TrainingData, held: np.ndarray, causal: bool = False
+) -> float:
+    """The typical error, over the variance, of true forecasts of the `held` (T,) steps.
+
+    If `causal`, they start from the filter, as they will once the model has draws.
+    """
     trials, allowed = data.trials, settled(data.trials, held)
     origins, horizon = spread_origins(trials, allowed if allowed.sum() > 3 else held, data.horizon, N_ORIGINS)
-    mean, cov, volatility = beliefs_at(model, trials, origins, CONTEXT)
+    mean, cov, volatility = beliefs_at(model, trials, origins, CONTEXT, causal)
     starts = np.array(list(posterior_draws(mean, cov, N_DRAWS)))
     normal = partial(mirrored, rng=np.random.default_rng(0))
     errors = _forecast_errors(model, trials, origins, starts, horizon, normal, volatility)
@@ -443,6 +451,7 @@ class _Reference:
         cloud = delayed(smooth(columns, trials, self.width), trials, self.lags)
         self.axes = principal_axes(cloud - cloud.mean(0), VIEW_SIZES[1])[1][:, : VIEW_SIZES[1]][:, ::-1]
         self.cloud = cloud @ self.axes
+        self.blobs: dict[bytes, float] = {}  # the Gaussian's score for each set of probes
         spread = np.sqrt(self.cloud.var(0))  # the axes are uncorrelated
         self.gaussian = self.cloud.mean(0) + spread * np.random.default_rng(0).normal(
             size=(RUN_STEPS[0], len(spread))
@@ -452,27 +461,36 @@ class _Reference:
         """The `values` as the user sees them, in which a burst of counts has its whole size."""
         return np.hstack([targets(self.decoders[name], values[name]) for name in self.names])
 
-    def _geometry(self, cloud: np.ndarray, held: np.ndarray | None) -> float:
-        """How much less likely the data, or their `held` steps, are under the `cloud` than under a Gaussian."""
+    def _geometry(self, columns: np.ndarray, trials: Trials, held: np.ndarray | None) -> float:
+        """How much less likely the data, or their `held` steps, are under a run's cloud than under a Gaussian."""
+        cloud = delayed(smooth(columns, trials, self.width), trials, self.lags) @ self.axes
         probes = self.cloud if held is None else self.cloud[held[self.steps]]
         probes = probes[:: 1 + len(probes) // N_PROBES]
         thinned = cloud[:: max(len(cloud) // RUN_STEPS[0], 1)]
-        return _cross_entropy(probes, thinned) - _cross_entropy(probes, self.gaussian[: len(thinned)])
+        if (key := probes.tobytes()) not in self.blobs:
+            self.blobs[key] = _cross_entropy(probes, self.gaussian[: len(thinned)])
+        return _cross_entropy(probes, thinned) - self.blobs[key]
 
 # %% ../../nbs/25_scores.ipynb #a77b1efb
+@lru_cache(1)
+def _white(n_steps: int, size: int) -> np.ndarray:
+    """The same shocks for every run of this size, so that runs differ only by their models."""
+    return np.random.default_rng(1).standard_normal((n_steps, size), np.float32)
+
+
 class RunComparison(_Reference):
     """Measures free runs against one recording."""
 
-    def _run(
-        self, model: StateSpaceModel, starts: np.ndarray, noise: bool, rng: np.random.Generator
-    ) -> np.ndarray:
+    def _run(self, model: StateSpaceModel, starts: np.ndarray, noise: bool) -> np.ndarray:
         """States (repeats × T, M). Trials begin at the `starts` in turn, but a lone noise-free one goes on."""
         dynamics = model.dynamics
         runs: list[np.ndarray] = []
-        for number, inputs in enumerate(self.trials.split(self.trials.inputs) * self.n_repeats):
-            drive = inputs @ dynamics.F.T
-            if noise:
-                drive += colour(dynamics.Sigma, rng.standard_normal(drive.shape))
+        drives = np.tile(self.trials.inputs @ dynamics.F.T, (self.n_repeats, 1))
+        if noise:
+            drives += _white(*drives.shape) @ colour(dynamics.Sigma, np.eye(dynamics.n_latent))
+        for number, drive in enumerate(
+            np.split(drives, np.cumsum(self.trials.lengths * self.n_repeats)[:-1])
+        ):
             goes_on = number > 0 and not noise and len(self.trials.lengths) == 1
             runs.append(dynamics._run(runs[-1][-1] if goes_on else starts[number % len(starts)], drive))
         return np.concatenate(runs)
@@ -482,7 +500,7 @@ class RunComparison(_Reference):
     ) -> tuple[np.ndarray, Trials] | None:
         """The columns of runs from `starts` (any, M), recorded as the data were, and as trials. None if they diverge."""
         rng = np.random.default_rng(0)
-        states = self._run(model, starts, noise, rng)
+        states = self._run(model, starts, noise)
         if not np.abs(states).max() < DIVERGED * (1 + np.abs(starts).max()):
             return None
         decoders = {name: model.decoders[name] for name in self.names}
@@ -491,17 +509,21 @@ class RunComparison(_Reference):
         columns = np.where(np.tile(self.gaps, (self.n_repeats, 1)), np.nan, (raw - self.centre) / self.scale)
         return columns, Trials(drawn, np.zeros((len(columns), 0)), self.trials.lengths * self.n_repeats)
 
-    def compare(self, fit: FitResult, noise: bool = True, held: np.ndarray | None = None) -> RunDistance:
-        """How the `fit`'s runs, with or without process `noise`, differ from the data or from their `held` (T,) steps."""
+    def compare(
+        self, fit: FitResult, noise: bool = True, held: np.ndarray | None = None, blind: bool = False
+    ) -> RunDistance:
+        """How the `fit`'s runs, with or without process `noise`, differ from the data or from their `held` (T,) steps.
+
+        A `blind` comparison saves the time of the geometry, and leaves it at zero.
+        """
         if (run := self.recorded(fit.model, fit.states[fit.trials.first], noise)) is None:
             return RunDistance(1.0, np.inf, np.inf)
         columns, trials = run
-        cloud = delayed(smooth(columns, trials, self.width), trials, self.lags) @ self.axes
         values = self._targets(trials.values)[:, varies := self.variance > 0]
         repeats = np.split(values, self.n_repeats)  # a slow signal shows only part of its spread in each
         variance = np.median([one.var(0) for one in repeats], axis=0) / self.variance[varies]
         return RunDistance(
             spectrum=hellinger(self.spectrum, spectrum(columns, trials, self.length)),
-            geometry=self._geometry(cloud, held),
+            geometry=0 if blind else self._geometry(columns, trials, held),
             spread=float(np.log(np.median(variance) + LEAST_ERROR) / 2),
         )

@@ -8,10 +8,10 @@ __all__ = ['Rule', 'RUNGE_KUTTA', 'EULER', 'REACH', 'LARGEST_CUBIC', 'FIRST_WIDT
            'Map', 'SHARP', 'FIRST_UNITS', 'N_FINAL_HIDDEN', 'N_RESTARTS', 'FINAL_WIDTH', 'N_PIECES', 'N_AVERAGED',
            'N_STEPS', 'FIRST_STEPS', 'FINAL_STEPS', 'FULL_WORK', 'OPENINGS', 'LEVEL', 'N_COPIES', 'DRAW_SCALE',
            'DRAW_PENALTY', 'MEMORY', 'CHANCE', 'DETERMINISTIC', 'NONLINEAR', 'N_LAGS', 'FEWEST_STEPS',
-           'POLYNOMIAL_SIZES', 'ALWAYS_TRIED', 'REAL_NOISE', 'FIRST_LOOK', 'PLAIN_MEMORY', 'Monomials', 'monomials',
-           'Flow', 'FlowSteps', 'FlowFit', 'distil', 'gauss_newton_fit', 'Small', 'copies', 'first_flow',
-           'smooth_signals', 'Polynomial', 'residual_moments', 'leaves_white_noise', 'is_deterministic', 'is_nonlinear',
-           'find_polynomial']
+           'POLYNOMIAL_SIZES', 'ALWAYS_TRIED', 'REAL_NOISE', 'FIRST_LOOK', 'FAR_OFF', 'STALLED', 'PLAIN_MEMORY',
+           'Monomials', 'monomials', 'Flow', 'FlowSteps', 'FlowFit', 'distil', 'gauss_newton_fit', 'Small', 'copies',
+           'first_flow', 'smooth_signals', 'Polynomial', 'residual_moments', 'leaves_white_noise', 'is_deterministic',
+           'is_nonlinear', 'find_polynomial']
 
 # %% ../../nbs/internals/33_small.ipynb #a8eabae3
 from collections.abc import Callable, Sequence
@@ -502,16 +502,27 @@ POLYNOMIAL_SIZES = range(2, 7)
 ALWAYS_TRIED = 4
 REAL_NOISE = 0.7  # of what the fit assumes; cleaner data have detail that a wide model may resolve
 FIRST_LOOK = 3  # Newton steps
+FAR_OFF = 10  # times the noise of a law; nearer than that, even a slow fall may arrive
+STALLED = 0.85  # of the noise two steps before; on the way to a law it nearly halves in each step
 PLAIN_MEMORY = 0.5  # of the residuals after those, which more steps will not mend
 
 
 def _tried_flow(data: TrainingData, states: np.ndarray, may_give_up: bool) -> FlowFit:
     fit = first_flow(data, states)
-    for _ in range(FIRST_LOOK):
+    noises = []
+    for _ in range(N_STEPS):
         fit.improve()
-    square, memory = residual_moments(fit, data)
-    if not (may_give_up and memory > PLAIN_MEMORY * min(square, 1)):
-        fit.converge(N_STEPS, LEVEL)
+        noises.append(fit.noise)
+        if fit.n_steps == FIRST_LOOK and may_give_up:
+            square, memory = residual_moments(fit, data)
+            if memory > PLAIN_MEMORY * min(square, 1):
+                break
+        if fit.n_steps >= FIRST_LOOK and is_deterministic(fit, data):
+            fit.converge(N_STEPS, LEVEL)
+            break
+        far = fit.noise * data.time_scale > FAR_OFF * DETERMINISTIC
+        if far and fit.n_steps > FIRST_LOOK and noises[-1] > STALLED * noises[-3]:
+            break
     return fit
 
 

@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Label', 'NO_TRIALS', 'DECODER_PARTS', 'PARAMETERS', 'SELECTIONS', 'POSITIVE', 'BREAKDOWNS', 'Outcome', 'Scorer',
            'N_RESTARTS_KEPT', 'Fold', 'Member', 'FitResult', 'Trainer', 'check_settings', 'checkpoint', 'share_of_work',
-           'whole_fits', 'supervised', 'attempt', 'attempt_all', 'Test', 'Candidate', 'Selection']
+           'whole_fits', 'supervised', 'attempt', 'attempt_all', 'on_cores', 'Test', 'Candidate', 'Selection']
 
 # %% ../../nbs/19_trainers.ipynb #720bb09a
 from abc import ABC, abstractmethod
@@ -282,7 +282,7 @@ Outcome = TypeVar("Outcome")
 def attempt(task: Callable[[], Outcome]) -> Outcome | None:
     """The `task`'s outcome, or None if it breaks down. It leaves no checkpoints, and starts no processes."""
     keep_memory_at_hand()
-    token = _RUN.set(None)
+    token = _RUN.set((outer := _RUN.get()) and _Run(1, span=outer.span))
     try:
         with single_threaded(), np.errstate(all="ignore"), suppress(*BREAKDOWNS):
             return task()
@@ -293,9 +293,24 @@ def attempt(task: Callable[[], Outcome]) -> Outcome | None:
 
 def attempt_all(tasks: Sequence[Callable[[], Outcome]]) -> Iterator[Outcome | None]:
     """The outcomes in order, as they finish."""
-    n_jobs = run.n_jobs if (run := _RUN.get()) and len(tasks) > 1 else 1
-    workers = joblib.Parallel(n_jobs, return_as="generator", batch_size=1, max_nbytes=None)
-    return iter(workers(joblib.delayed(attempt)(task) for task in tasks))
+    if len(tasks) > 1 and (run := _RUN.get()) and run.n_jobs != 1:
+        workers = joblib.Parallel(run.n_jobs, return_as="generator", batch_size=1, max_nbytes=None)
+        yield from workers(joblib.delayed(attempt)(task) for task in tasks)
+        return
+    for number, task in enumerate(tasks):
+        with share_of_work(number / len(tasks), (number + 1) / len(tasks)):
+            outcome = attempt(task)
+        yield outcome
+
+
+@contextmanager
+def on_cores(n_jobs: int) -> Iterator[None]:
+    """A context for work after a fit, in which `attempt_all` may use so many processes."""
+    token = _RUN.set(_Run(n_jobs))
+    try:
+        yield
+    finally:
+        _RUN.reset(token)
 
 # %% ../../nbs/19_trainers.ipynb #da987ac9
 class Test(NamedTuple):
@@ -364,17 +379,28 @@ class Selection(ABC):
         inits: Iterable[FitResult | None] = repeat(None),
     ) -> None:
         """Fit and score each of the `trainers`. One that breaks down gets no test."""
-        tasks = [
+        self.enter(trainers, attempt_all(self.tasks(trainers, rngs, held, inits)))
+
+    def tasks(
+        self,
+        trainers: Sequence[Trainer],
+        rngs: Iterable[np.random.Generator],
+        held: np.ndarray | None,
+        inits: Iterable[FitResult | None] = repeat(None),
+    ) -> list[Callable[[], Test]]:
+        return [
             partial(_tested, trainer, self.data, held, self.score, rng, init)
             for trainer, rng, init in zip(trainers, rngs, inits)
         ]
-        for number, (trainer, test) in enumerate(zip(trainers, attempt_all(tasks)), 1):
+
+    def enter(self, trainers: Sequence[Trainer], tests: Iterable[Test | None]) -> None:
+        for number, (test, trainer) in enumerate(zip(tests, trainers), 1):
             known = next((one for one in self.candidates if one.trainer is trainer), None)
             if test and known:
                 known.tests.append(test)
             elif test:
                 self.candidates.append(self.candidate_type(trainer, [test]))
-            self.checkpoint(number / len(tasks))
+            self.checkpoint(number / len(trainers))
 
     def checkpoint(self, done: float) -> None:
         checkpoint(self.result() if self.keeps_checkpoints and self.ranked() else None, done)

@@ -14,6 +14,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -35,7 +36,7 @@ from mmplrnn._training.refinement import (
     with_likeliest_noise,
     with_residual_noise,
 )
-from .trainer import FitResult
+from .trainer import FitResult, checkpoint, share_of_work
 from ..dynamics._shallow import ShallowPLRNN, align, without_clipping
 
 # %% ../../nbs/27_teacher_forcing.ipynb #8531bc62
@@ -322,6 +323,8 @@ def train(
     typical = FIRST_ERROR * float(speed) ** 2
     forcings = np.geomspace(*schedule.forcing, schedule.n_updates).tolist()
     for number, (forcing, (starts, jitter)) in enumerate(zip(forcings, _draws(origins, len(outer), rng)), 1):
+        if number % N_DRAWN == 0:
+            checkpoint(None, number / schedule.n_updates)
         knee = KNEE * typical + 1e-12
         squares, gradient = teacher.gradient(outer, inner, starts, math.sqrt(typical) * jitter, forcing, knee)
         if not self_feeding:
@@ -405,10 +408,13 @@ def _trained(
     per_branch = n_updates // BRANCH_SHARE
     schedule = schedule._replace(n_updates=max(n_updates - n_branches * per_branch, 1))
     teacher, origins = signal.windows()
-    fields = [train(first_field(signal, n_hidden, rng), teacher, origins, schedule, rng)]
-    for forcing in np.linspace(*BRANCH_FORCING, n_branches):
-        branch = Schedule(per_branch, (forcing, forcing), schedule.rates)
-        fields.append(train(fields[0], teacher, origins, branch, rng))
+    edges = np.linspace(min(schedule.n_updates / max(n_updates, 1), 1), 1, n_branches + 1)
+    with share_of_work(0, edges[0]):
+        fields = [train(first_field(signal, n_hidden, rng), teacher, origins, schedule, rng)]
+    for forcing, shares in zip(np.linspace(*BRANCH_FORCING, n_branches), pairwise(edges)):
+        with share_of_work(*shares):
+            branch = Schedule(per_branch, (forcing, forcing), schedule.rates)
+            fields.append(train(fields[0], teacher, origins, branch, rng))
     return [as_shallow(field) for field in fields]
 
 # %% ../../nbs/27_teacher_forcing.ipynb #46979019
@@ -443,9 +449,10 @@ class Wide(ShallowTrainer):
     ) -> list[FitResult]:
         """Train toward the `fit`'s states, infer better ones with the result, and train again."""
         trials, states = fit.trials, fit.states
-        for _ in range(2):
+        for half in range(2):
             signal = TeacherSignal(trials, *principal_components(states, self.n_latent))
-            (dynamics,) = _trained(signal, n_hidden, n_updates // 2, 0, rng)
+            with share_of_work(half / 2, (half + 1) / 2):
+                (dynamics,) = _trained(signal, n_hidden, n_updates // 2, 0, rng)
             dynamics = align(dynamics, signal.states, states).replace(Sigma=fit.model.dynamics.Sigma)
             fit = refine(assemble(dynamics, fit.model.decoders, trials, states), N_REFINEMENTS)
             states = fit.states if len(fit.trials) == len(trials) else states

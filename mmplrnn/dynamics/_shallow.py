@@ -65,31 +65,31 @@ _BLOCK = 48_000  # steps times hidden units at once, which stay in the processor
 
 
 def _outer_products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """(H, D * D) the outer product of each pair of rows (H, D)."""
-    return np.einsum("ki,kj->kij", left, right).reshape(len(left), left.shape[1] ** 2)
+    """(H, R * D) the outer product of each row of `left` (H, R) with that of `right` (H, D)."""
+    return np.einsum("ki,kj->kij", left, right).reshape(len(left), left.shape[1] * right.shape[1])
 
 
 def _gaussian_moments(
     shallow: "ShallowPLRNN", mean: np.ndarray, blur: np.ndarray, with_jacobian: bool
 ) -> Moments:
-    A, W1, W2, b = shallow._weights()
+    A, _, W2, b = shallow._weights()
     step = mean @ A.T + shallow.h
     jacobian = np.tile(A, (len(mean), 1, 1)) if with_jacobian else None
     if not len(b):
         return Moments(step, jacobian, mean, np.ones_like(mean))
+    directions, group, mixing, effects = shallow._weights().factored()
     i, j = np.triu_indices(len(A))  # a covariance is symmetric
-    squares = W2.T[i] * W2.T[j] * np.where(i == j, 1, 2)[:, None]
-    planes = np.r_[W2.T, b[None]]
-    pushes = W1.T.copy()
-    bends = _outer_products(pushes, W2)
+    squares = np.ascontiguousarray(directions.T[i] * directions.T[j] * np.where(i == j, 1, 2)[:, None])
+    planes = np.ascontiguousarray(np.r_[W2.T, b[None]])
+    bends = _outer_products(mixing.T, W2)
     affine = np.c_[mean, np.ones(len(mean))]
     length = 1 + _BLOCK // len(b)
     for begin in range(0, len(mean), length):
         block = slice(begin, begin + length)
-        value, slope, _ = relu_moments(affine[block] @ planes, blur[block, i, j] @ squares)
-        step[block] += value @ pushes
+        value, slope, _ = relu_moments(affine[block] @ planes, (blur[block, i, j] @ squares).take(group, 1))
+        step[block] += value @ mixing.T @ effects.T
         if jacobian is not None:
-            jacobian[block] += (slope @ bends).reshape(-1, *A.shape)
+            jacobian[block] += effects @ (slope @ bends).reshape(len(slope), -1, len(A))
     return Moments(step, jacobian, mean, np.ones_like(mean))
 
 # %% ../../nbs/22_shallow.ipynb #2d564858
@@ -212,7 +212,7 @@ class ShallowPLRNN(Dynamics):
         if not self.n_hidden:
             return np.zeros((len(cov), 0, 0))
         shrink = np.sqrt(np.minimum(1, ceiling / np.einsum("tii->ti", cov)))
-        return cov * shrink[:, :, None] * shrink[:, None, :]
+        return cov if (shrink == 1).all() else cov * shrink[:, :, None] * shrink[:, None, :]
 
     def _moments(self, mean: np.ndarray, blur: np.ndarray, with_jacobian: bool) -> Moments:
         return _gaussian_moments(self, mean, blur, with_jacobian)
