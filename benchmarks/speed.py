@@ -4,6 +4,7 @@ The unit is timed just before and after each measurement, so that a machine whos
 ratios. Run `python benchmarks/speed.py` on an idle machine with two cores. Name sections to run only those.
 """
 
+import io
 import os
 import resource
 import subprocess
@@ -20,9 +21,10 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 from scipy.linalg import cholesky_banded
+from scipy.signal import lfilter
 from threadpoolctl import threadpool_limits
 
-from mmplrnn import MMPLRNN, analysis, metrics
+from mmplrnn import MMPLRNN, _progress, analysis, metrics
 from mmplrnn._data.trials import Trials
 from mmplrnn._inference.smoother import StateSpaceModel
 from mmplrnn._linalg.kernels import keep_memory_at_hand
@@ -90,6 +92,16 @@ def iteration(n_steps: int = 1000, size: int = 15, n_channels: int = 3) -> Calla
 def default_fit(n_steps: int = 1000, n_latent: int | str = 15, **options: object) -> Callable[[], MMPLRNN]:
     model = MMPLRNN(FAMILIES, n_latent, verbose=False).set_params(**options)
     return partial(model.fit, lorenz(n_steps).data)
+
+
+def noise_fit(n_steps: int = 2000, n_channels: int = 2, **options: object) -> Callable[[], MMPLRNN]:
+    """The automatic fit of mixed resonances that noise drives. Like most recordings, they follow no law."""
+    rng = np.random.default_rng(0)
+    sources = [
+        lfilter([1], [1, -1.8 * np.cos(angle), 0.81], rng.normal(size=n_steps)) for angle in (0.2, 0.7)
+    ]
+    x = rng.normal(np.transpose(sources) @ rng.normal(size=(2, n_channels)))
+    return partial(MMPLRNN({"x": "gaussian"}, verbose=False).set_params(**options).fit, {"x": x})
 
 
 def in_new_process(expression: str) -> str:
@@ -167,14 +179,13 @@ def fitting() -> None:
 
 
 def parallel() -> None:
-    for n_latent in (15, "auto"):
-        alone, shared = default_fit(n_latent=n_latent), default_fit(n_latent=n_latent, n_jobs=2)
+    cases = {"n_latent=15": default_fit, "auto": partial(default_fit, n_latent="auto"), "noise": noise_fit}
+    for name, case in cases.items():
+        alone, shared = case(), case(n_jobs=2)
         same = np.array_equal(alone().states_, shared().states_)  # this also starts the workers
-        print(
-            f"n_latent={n_latent}, n_jobs=2: {ratio(alone, shared, 7):.2f} times as fast; same result: {same}"
-        )
+        print(f"{name}, n_jobs=2: {ratio(alone, shared, 3):.2f} times as fast; same result: {same}")
     alone = default_fit()
-    best = 2 * ratio(alone, lambda: Parallel(2)([delayed(alone)(), delayed(alone)()]), 5)
+    best = 2 * ratio(alone, lambda: Parallel(2)([delayed(alone)(), delayed(alone)()]), 3)
     print(f"two separate fits at once, which is the most that this machine gives: {best:.2f} times as fast")
 
 
@@ -184,12 +195,35 @@ def starting() -> None:
 
     for code in ("import mmplrnn", "from mmplrnn import MMPLRNN", "import sklearn.base, pandas, numba"):
         print(f"{code}:", cost(partial(launch, code), 5))
-    for n_latent in (15, "auto"):
-        code = f"import mmplrnn as m; m.MMPLRNN({FAMILIES}, {n_latent!r}, verbose=False, effort='quick')"
-        with TemporaryDirectory() as empty:
-            task = partial(launch, code + ".fit(m.systems.lorenz().data)", NUMBA_CACHE_DIR=empty)
-            first, later = cost(task, 1, 0), cost(task, 3, 0)
-            print(f"a process with a quick fit, n_latent={n_latent}: first {first}, then {later}")
+    for fit in ("default_fit()", "default_fit(n_latent='auto')", "noise_fit()"):
+        with TemporaryDirectory() as empty, patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
+            first, later = (in_new_process(f"seconds({fit}) - seconds({fit})") for _ in range(2))
+        print(
+            f"{fit}, seconds more than the second fit: after an install {first}; in a later process {later}"
+        )
+
+
+def time_left() -> None:
+    """What the bar says is left of each long part of a fit, over what was left."""
+    shown: list[tuple[float, float, float | None]] = []
+
+    def note(progress: _progress.Progress) -> None:
+        if progress.part != names[-1][0]:
+            names.append((progress.part, time.monotonic()))
+        shown.append((len(names), time.monotonic(), progress.left))
+
+    for name, fit in {
+        "n_latent=15": default_fit(20_000, verbose=True),
+        "32 hidden units": default_fit(20_000, 4, n_hidden=32, verbose=True),
+    }.items():
+        names: list[tuple[str, float]] = [("", 0)]
+        shown.clear()
+        with patch.object(_progress.Progress, "show", note), _progress.showing("", log=io.StringIO()):
+            fit()
+        ends = [when for _, when in names[1:]] + [time.monotonic()]
+        ratios = [left / (ends[int(place) - 1] - now) for place, now, left in shown if left]
+        quartiles = np.quantile(ratios, [0.25, 0.5, 0.75]).round(2)
+        print(f"{name}: quartiles {quartiles}, shown {len(ratios) / len(shown):.0%} of the time")
 
 
 def live(n_steps: int = 1000) -> None:
@@ -288,6 +322,11 @@ def fit_and_predict(n_steps: int, n_latent: int | str) -> str:
     return f"fit {cost(partial(model.fit, data), 1, 0)}, predict {cost(partial(model.predict, data), 1, 0)}"
 
 
+def million() -> None:
+    for n_steps in (100_000, 1_000_000):
+        print(f"{n_steps:,} steps by 10 channels:", in_new_process(f"cost(noise_fit({n_steps}, 10), 1, 0)"))
+
+
 def long_fits() -> None:
     for n_latent in (15, "auto"):
         for n_steps in (250_000, 1_000_000):
@@ -301,6 +340,6 @@ def long_fits() -> None:
 if __name__ == "__main__":
     with threadpool_limits(1):
         sections = scaling, families, wide, fitting, parallel, starting, live, variational, encoder, memory
-        for section in (*sections, widest, long_fits):
+        for section in (*sections, time_left, widest, million, long_fits):
             if section.__name__ in sys.argv or len(sys.argv) == 1:
                 section()

@@ -69,7 +69,7 @@ from ._training.embedding import TrainingData
 from ._training.pooling import Study, group_result, join
 from ._training.running import train
 from ._training.search import EM
-from ._training.trainer import FitResult, Label, Outcome, Trainer, attempt, on_cores
+from ._training.trainer import FitResult, Label, Outcome, Trainer, attempt, tested_afterwards
 from ._types import Data, Exposure, Inputs, LegacySeed, Trial
 from ._verdict import Answer, Diagnostics, judge, objections
 from .decoders import Bernoulli, Decoder
@@ -141,10 +141,12 @@ def _training_elbo(fit: FitResult, schema: Schema, given: Mapping[Label | None, 
     return float(np.average(scores, weights=lengths))
 
 
-def diagnose(fit: FitResult, schema: Schema, given: Mapping[Label | None, TrainingData]) -> FitResult:
+def diagnose(
+    fit: FitResult, schema: Schema, given: Mapping[Label | None, TrainingData], n_jobs: int = 1
+) -> FitResult:
     """The `fit` with its verdict and its other diagnostics, and with its states at the user's rows."""
     with single_threaded():
-        fit = at_given_rows(judge(fit, given), schema, given)
+        fit = at_given_rows(tested_afterwards(fit, partial(judge, given=given), n_jobs), schema, given)
     bound = attempt(partial(_training_elbo, fit, schema, given))
     found = {"outliers": notes_on(given), "elbo": bound} | ({"pooled": True} if len(given) > 1 else {})
     history = fit.history or ([] if bound is None else [{"stage": "chosen", "elbo": bound}])
@@ -336,8 +338,7 @@ class MMPLRNN(BaseEstimator):
         with showing("fitting", self.verbose):
             result = self._trained(trainer, given, earlier, hold_out)
             part("testing the result")
-            with on_cores(self.n_jobs):
-                result = diagnose(result, schema, given)
+            result = diagnose(result, schema, given, self.n_jobs)
         return self._keep(result if hold_out else replace(result, backtest=None), schema)
 
     def _trainer(self, grouped: bool) -> tuple[Trainer, FitResult | None]:

@@ -15,7 +15,7 @@ from mmplrnn import MMPLRNN, PLRNN, FitWarning, ShallowPLRNN, analysis, datasets
 from mmplrnn._training import auto
 from mmplrnn._training.wide import LONG, MANY_HIDDEN, N_AVERAGED, Wide
 from mmplrnn.report import write_report
-from mmplrnn.settings import EM, Auto
+from mmplrnn.settings import EM, Auto, whole_fits
 
 BRIEF = Auto(n_updates=2000, n_restarts=3, n_variants=4)
 
@@ -151,7 +151,32 @@ def test_n_jobs_changes_nothing_and_the_bar_is_shown(cycle, capsys, short_select
     first = fit({"x": "gaussian"}, data := {"x": cycle.observed})
     again = clone(first).set_params(n_jobs=2, verbose=True).fit(data)
     assert first.dynamics_.n_hidden and np.array_equal(again.dynamics_.W1, first.dynamics_.W1)
-    assert "100%" in capsys.readouterr().err
+    assert again.verdict_.equals(first.verdict_) and "100%" in capsys.readouterr().err
+
+
+def test_effort_decides_how_many_trainers_meet_noise():
+    def tried(selection):
+        model = MMPLRNN({"x": "gaussian"}, method=replace(BRIEF, selection=selection), verbose=False)
+        assert not model.fit({"x": filtered_noise(1500)}).dynamics_.n_hidden
+        return model.candidates_["kind"].isin(["small", "wide"]).sum()
+
+    assert tried("short") == 0 and 3 <= tried("staged") < tried("whole")
+
+
+def test_an_interrupt_of_the_verdict_keeps_the_whole_fit(monkeypatch, tmp_path):
+    def interrupt(*arguments):
+        raise KeyboardInterrupt
+
+    data = {"x": filtered_noise(300)}
+    whole = fit({"x": "gaussian"}, data, n_hidden=0)
+    monkeypatch.setattr("mmplrnn._verdict.compare_runs", interrupt)
+    with pytest.warns(FitWarning, match="interrupted"):
+        model = fit({"x": "gaussian"}, data, n_hidden=0)
+    assert model.verdict_.empty and "interrupted" in model.summary()
+    model.save(tmp_path / "model.npz")
+    assert np.array_equal(load(tmp_path / "model.npz").predict(data)["x"], whole.predict(data)["x"])
+    with whole_fits(), pytest.raises(KeyboardInterrupt):
+        fit({"x": "gaussian"}, data, n_hidden=0)
 
 
 def test_an_interrupt_keeps_the_leader(cycle, monkeypatch):

@@ -1,8 +1,10 @@
 """`effort`, the short cut for a simple law, and recordings too long to hold at once."""
 
+import io
 import tracemalloc
 from dataclasses import replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -12,7 +14,7 @@ from hypothesis import strategies as st
 from scipy.signal import lfilter
 from sklearn.base import clone
 
-from mmplrnn import MMPLRNN, load, metrics, systems
+from mmplrnn import MMPLRNN, _progress, load, metrics, systems
 from mmplrnn._data.trials import Trials
 from mmplrnn._inference import smoother as blockwise
 from mmplrnn._schema import training_data
@@ -156,3 +158,20 @@ def test_a_long_fit_and_its_predictions_hold_no_covariance_for_every_step(monkey
     tracemalloc.stop()
     assert peak < 8 * n_steps * size**2 and model.states_.shape == (n_steps, size)
     assert np.mean((predicted - true) ** 2) < 0.005
+
+
+def test_the_time_left_follows_the_pace_of_the_part_and_leaves_out_compiling(monkeypatch):
+    clock = SimpleNamespace(now=0)
+    monkeypatch.setattr(_progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
+    with _progress.showing("fitting", log=(log := io.StringIO())):
+        clock.now = 100
+        _progress.part("final fit")
+        with _progress.compiling(), _progress.compiling():
+            clock.now += 50
+        clock.now += 20
+        _progress.advance(0.25)
+        clock.now += 15
+        _progress._SHOWN.get().show()
+        assert log.getvalue().endswith("fitting: final fit 25%, 00:45 left\n")
+        clock.now += 50
+        assert _progress._SHOWN.get().left is None

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from mmplrnn._training.auto import AFTER_ALL_FOLDS, AFTER_SCOUTS
 from mmplrnn._training.finalists import NO_DOUBT, Doubt, Entrant, Final, Ranking, Scores
 from mmplrnn._training.linear import LinearWithLabels
 from mmplrnn._training.nested import Linear, Nested
@@ -167,3 +168,19 @@ def test_a_dropped_trainer_does_not_return_on_the_strength_of_one_easy_fold():
         entry(LINEAR, -1.6, -0.5, -0.5), entry(Wide(4), -1.2, 0.2, 0.2), entry(Wide(8), -1)
     )
     assert not ranking.promising(3, Doubt(0.3, 0.3)) and ranking.winner().trainer == LINEAR
+
+
+@pytest.mark.parametrize(
+    ("champion", "lag", "goes_on"),
+    [(2, -0.05, True), (2, 0.05, False), (0, 0.6, True), (-0.8, 1.3, False)],
+    ids=["ahead in noise", "behind in noise", "behind where there is a law", "too far behind"],
+)
+def test_a_scout_may_lag_only_where_the_data_are_predictable(champion, lag, goes_on):
+    ranking = standings_of(entry(Nested(), champion), entry(Small(2), champion + lag, spectrum=1))
+    assert bool(ranking.hopeful(AFTER_SCOUTS)) == goes_on
+
+
+def test_no_full_fit_is_spent_on_an_entry_that_a_linear_model_of_its_size_matches():
+    challenger, champion = entry(Small(2), -1, geometry=-2), entry(Nested(), -1)
+    assert standings_of(champion, challenger, entry(LINEAR, 0)).hopeful(AFTER_ALL_FOLDS) == [challenger]
+    assert not standings_of(champion, challenger, entry(LINEAR, -1)).hopeful(AFTER_ALL_FOLDS)

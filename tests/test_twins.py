@@ -8,9 +8,12 @@ import pytest
 from mmplrnn import PLRNN, ShallowPLRNN
 from mmplrnn._data.trials import Trials
 from mmplrnn._inference import smoother
-from mmplrnn._linalg import tridiagonal
+from mmplrnn._inference.filtering import Reading, corrected
+from mmplrnn._inference.prediction import recycled_normal, stepper
+from mmplrnn._linalg import kernels, tridiagonal
 from mmplrnn._linalg.unrolling import LARGEST_UNROLLED, N_LANES, Unrolled
 from mmplrnn._training import gauss_newton, wide
+from mmplrnn.decoders import Gaussian
 
 
 def assert_agree(tuned, plain, *arrays):
@@ -112,3 +115,59 @@ def test_runs_follow_single_steps(size, n_hidden):
     for dynamics in (ShallowPLRNN(A, W1, W2, b, h, F), PLRNN(A.diagonal(), W - np.diag(W.diagonal()), h, F)):
         run = dynamics.simulate(30, rng.normal(size=size), inputs)
         np.testing.assert_allclose(run[1:], dynamics.step(run[:-1], inputs[1:]), atol=1e-12)
+
+
+@pytest.mark.parametrize("shape", [(1, 1, 1), (7, 5, 15), (13, 33, 16), (6, 9, 50), (3, 70, 64)])
+def test_products_in_single_precision(shape):
+    rng, (height, depth, width) = np.random.default_rng(0), shape
+    left, right = (np.float32(rng.normal(size=size)) for size in ((height, depth), (depth, width)))
+    kernels.product(left, right, out := np.empty((height, width), np.float32))
+    np.testing.assert_allclose(out, left @ right, atol=1e-4)
+    first, second = (np.float32(rng.normal(size=(4, rows + 2, depth)))[:, 1:-1] for rows in (height, width))
+    plain = np.einsum("tib,tjb->ij", first, second)
+    np.testing.assert_allclose(kernels.summed_products(first, second), plain, atol=1e-4)
+
+
+@pytest.mark.parametrize("size, n_hidden, rank", [(1, 1, 1), (3, 40, 3), (20, 12, 2), (9, 6, 0)])
+@pytest.mark.parametrize("shape", [(1,), (33,), (5, 13)])
+def test_many_steps_at_once(size, n_hidden, rank, shape):
+    normal = np.random.default_rng(size).standard_normal
+    W1, W2 = normal((size, rank)) @ normal((rank, n_hidden)), np.resize(normal((5, size)), (n_hidden, size))
+    W1 *= np.geomspace(1e-12, 1e6, size)[:, None]  # a faint state must not be lost beside a loud one
+    states, inputs = normal((*shape, size)), normal((shape[-1], 2))
+    shallow = ShallowPLRNN(0 * np.eye(size), W1, W2, normal(n_hidden), np.zeros(size), np.zeros((size, 2)))
+    papers = PLRNN(normal(size), normal((size, size)) * (1 - np.eye(size)), normal(size), normal((size, 2)))
+    for dynamics in (shallow, papers):
+        plain = dynamics.step(states, inputs)
+        assert (
+            np.abs(stepper(dynamics)(states, inputs) - plain)
+            <= 1e-10 * np.abs(plain).reshape(-1, size).max(0)
+        ).all()
+
+
+@pytest.mark.parametrize("size, widths", [(1, [1]), (2, [7]), (7, [7]), (30, [3, 2])])
+@pytest.mark.parametrize("noise", [1, 1e-8])
+def test_kalmans_rule(size, widths, noise):
+    class General(Gaussian):
+        pass
+
+    def readings(family):
+        rng = np.random.default_rng(0)
+        for width in widths:
+            one, y = family(), rng.uniform(1, 2, (1, width))
+            one.rectified, one.knees, y[0, 2:3] = False, 1.0 * (np.arange(width) % 2), np.nan
+            one.weights, one.offset = rng.normal(size=(width, size)), rng.normal(size=width)
+            one.shape = np.log(noise) + rng.normal(size=(1, width))
+            yield Reading(one, y)
+
+    root = np.random.default_rng(1).normal(size=(size, size + 1))
+    tuned, plain = (corrected(np.ones(size), root @ root.T, [*readings(one)]) for one in (Gaussian, General))
+    for found, wanted in zip(tuned, plain):
+        np.testing.assert_allclose(found, wanted, atol=1e-5 * np.abs(wanted).max())
+    assert np.linalg.eigvalsh(tuned[1]).min() > 0
+
+
+def test_recycled_draws_make_a_random_walk_of_the_right_width():
+    normal = recycled_normal(np.random.default_rng(0))
+    ends = sum(normal((2000, 3)) for _ in range(50)) / np.sqrt(50)
+    np.testing.assert_allclose(np.cov(ends.T), np.eye(3), atol=0.1)

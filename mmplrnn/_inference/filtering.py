@@ -160,7 +160,7 @@ def kalman_corrected(
     weights, misses, noise = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts))
     work, cov = np.zeros((3, len(mean))), np.add(cov, cov.T, order="C") / 2
     length, expected = _kalman(work[2], cov, np.ascontiguousarray(weights), misses, noise, work)
-    return mean + work[2], cov, length / expected if expected > SETTLED else None
+    return mean + work[2], cov, max(length, 0) / expected if expected > SETTLED else None
 
 # %% ../../nbs/internals/23_filtering.ipynb #644da5a0
 MOST_STEPS = 20  # caps the cost of one update
@@ -183,7 +183,8 @@ def corrected(
     """The mean (M,) and covariance (M, M) of a state after the `readings`, and their surprise, if they told anything."""
     if not readings:
         return mean, cov, None
-    if all(type(one) is Gaussian and not one.rectified for one, _ in readings):
+    signals = all(type(one) is Gaussian and not one.rectified for one, _ in readings)
+    if signals and sum(y.size for _, y in readings) <= len(mean):
         return kalman_corrected(mean, cov, readings)
     correction = _Correction(mean, cov, readings)
     white = np.zeros(len(mean))

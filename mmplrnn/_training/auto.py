@@ -423,7 +423,8 @@ class Auto(Trainer):
         Variants of each final model, among which the free run decides.
     selection : "short", "staged" or "whole", default "staged"
         "staged" stops early if a polynomial model leaves nothing but white noise, and also wins on held-out
-        data. "whole" always tries every trainer. "short" uses one fold and one finalist.
+        data. It also leaves out trainers whose like have done badly. "whole" always tries every trainer. "short" uses
+        one fold and one finalist, and tries small and wide models only where there are signs of a law.
     seasons : tuple of float, default ()
         Periods to try, in steps. `MMPLRNN` adds its own.
     n_latent, n_hidden : int, optional

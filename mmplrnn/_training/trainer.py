@@ -5,7 +5,7 @@
 # %% auto #0
 __all__ = ['Label', 'NO_TRIALS', 'DECODER_PARTS', 'PARAMETERS', 'SELECTIONS', 'POSITIVE', 'BREAKDOWNS', 'Outcome', 'Scorer',
            'N_RESTARTS_KEPT', 'Fold', 'Member', 'FitResult', 'Trainer', 'check_settings', 'checkpoint', 'share_of_work',
-           'whole_fits', 'supervised', 'attempt', 'attempt_all', 'on_cores', 'Test', 'Candidate', 'Selection']
+           'whole_fits', 'supervised', 'attempt', 'attempt_all', 'tested_afterwards', 'Test', 'Candidate', 'Selection']
 
 # %% ../../nbs/19_trainers.ipynb #720bb09a
 from abc import ABC, abstractmethod
@@ -303,12 +303,15 @@ def attempt_all(tasks: Sequence[Callable[[], Outcome]]) -> Iterator[Outcome | No
         yield outcome
 
 
-@contextmanager
-def on_cores(n_jobs: int) -> Iterator[None]:
-    """A context for work after a fit, in which `attempt_all` may use so many processes."""
+def tested_afterwards(fit: FitResult, test: Callable[[FitResult], FitResult], n_jobs: int) -> FitResult:
+    """The `fit` after a `test` that may use so many processes. Ctrl-C skips the test, and keeps the fit."""
     token = _RUN.set(_Run(n_jobs))
     try:
-        yield
+        return test(fit)
+    except KeyboardInterrupt:
+        if _WHOLE_FITS.get():
+            raise
+        return replace(fit, folds=(), diagnostics=fit.diagnostics | {"interrupted": True})
     finally:
         _RUN.reset(token)
 
