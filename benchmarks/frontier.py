@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 if hasattr(os, "sched_setaffinity"):  # before any library starts its threads
     os.sched_setaffinity(0, {max(os.sched_getaffinity(0))})
@@ -48,7 +48,8 @@ class Series(NamedTuple):
     labels: np.ndarray | None = None
 
     def cut(self, begin: int, end: int) -> "Series":
-        return Series(*(one if one is None else one[max(begin, 0) : end] for one in self))
+        steps = slice(max(begin, 0), end)
+        return Series(self.x[steps], self.inputs[steps], None if self.labels is None else self.labels[steps])
 
 
 class Facts(NamedTuple):
@@ -175,7 +176,6 @@ def reservoir(train: Series, facts: Facts, n_units: int = 500, leak: float = 0.3
     return forecast
 
 
-Part = TypeVar("Part", bound=NamedTuple)
 UNTIMED: list[float] = []  # the seconds that a fit has spent compiling
 
 
@@ -183,13 +183,11 @@ def state_space(train: Series, facts: Facts, size: int = 8, n_iter: int = 100) -
     peer = LinearGaussianSSM(size, train.x.shape[1], train.inputs.shape[1])
     found, properties = peer.initialize(jax.random.key(0))
 
-    def symmetric(part: Part) -> Part:
-        return part._replace(cov=(part.cov + part.cov.T) / 2)
-
     @jax.jit
     def iterate(old: ParamsLGSSM) -> ParamsLGSSM:
         sums = jax.vmap(partial(peer.e_step, old))(train.x[None], train.inputs[None])[0]
-        return ParamsLGSSM(*map(symmetric, peer.m_step(old, properties, sums, None)[0]))
+        parts = peer.m_step(old, properties, sums, None)[0]
+        return ParamsLGSSM(*(one._replace(cov=(one.cov + one.cov.T) / 2) for one in parts))
 
     # Its own `fit_em` compiles anew in each call, and ends in NaN unless the covariances are kept symmetric.
     UNTIMED.append(seconds(lambda: jax.block_until_ready(iterate(iterate(found)))))

@@ -179,7 +179,11 @@ def fitting() -> None:
 
 
 def parallel() -> None:
-    cases = {"n_latent=15": default_fit, "auto": partial(default_fit, n_latent="auto"), "noise": noise_fit}
+    cases: dict[str, Callable] = {
+        "n_latent=15": default_fit,
+        "auto": partial(default_fit, n_latent="auto"),
+        "noise": noise_fit,
+    }
     for name, case in cases.items():
         alone, shared = case(), case(n_jobs=2)
         same = np.array_equal(alone().states_, shared().states_)  # this also starts the workers

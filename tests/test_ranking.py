@@ -88,6 +88,8 @@ def test_a_final_fit_speaks_for_its_spectrum_but_not_for_its_shape():
         pytest.param(entry(Nested()), entry(Wide(4), -0.35), True, id="but not much"),
         pytest.param(entry(Nested()), entry(Wide(4), -0.5, spectrum=0.2), False, id="runs must keep up"),
         pytest.param(entry(Nested()), entry(Wide(4), 0.2, cross_modal=-1), False, id="and forecasts"),
+        pytest.param(entry(LINEAR), entry(Wide(4), 0.15, cross_modal=-1), True, id="less so against EM"),
+        pytest.param(entry(LINEAR), entry(Wide(4), 0.25, cross_modal=-1), False, id="but still"),
         pytest.param(entry(Nested()), entry(Wide(4), cross_modal=-1), True, id="other modalities count"),
         pytest.param(entry(Nested(), 1), entry(Wide(4), 1, geometry=-3), False, id="a shape of chance"),
     ],

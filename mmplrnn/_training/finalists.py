@@ -400,11 +400,14 @@ class Ranking:
     def _lead(self, extra: float) -> float:
         return TREND_LEAD if self.drifting else self.margin + extra
 
-    def _ahead(self, own: Scores, other: Scores, lead: float, doubt: Doubt) -> bool:
-        """Whether the `own` scores have a `lead`, and do not owe it to the other modalities alone."""
-        least = min(lead, 0) if doubt.error else lead
-        forecasts = np.log(own.forecast / other.forecast) < min(self.margin, LEAD) + doubt.error
-        return forecasts and other.error - own.error > least and other.cost - own.cost > lead - doubt.runs
+    def _ahead(self, entry: Entrant, champion: Entrant, doubt: Doubt) -> bool:
+        """Whether an `entry` has a clear lead, and does not owe it to the other modalities alone."""
+        own, other, nested = entry.scores, champion.beside(entry), isinstance(champion.trainer, Nested)
+        lead = self._lead(LEAD * nested)
+        allowed = min(self.margin, LEAD) if nested else LEAD  # as much as such a champion was allowed itself
+        keeps_up = np.log(own.forecast / other.forecast) < allowed + doubt.error
+        least = 0 if doubt.error else lead
+        return keeps_up and other.error - own.error > least and other.cost - own.cost > lead - doubt.runs
 
     def _has_attractor(self, entry: Entrant, doubt: Doubt) -> bool:
         """Whether an `entry` foretells the data well, and its runs have their shape."""
@@ -431,7 +434,7 @@ class Ranking:
             perfect = own.forecast < NEARLY_PERFECT and not self.driven
             if perfect or own.error < other.error + self.margin + excuse + doubt.error:
                 return True
-        return self._ahead(own, other, self._lead(LEAD * isinstance(champion.trainer, Nested)), doubt)
+        return self._ahead(entry, champion, doubt)
 
     def hopeful(self, doubt: Doubt) -> list[Entrant]:
         """The small and wide entries that may yet win, from the best down."""
