@@ -1,4 +1,4 @@
-"""Speed and quality beside other packages: `python benchmarks/peers.py [smoothing] [gradient] [zoo]`.
+"""Beside other packages: `python benchmarks/peers.py [smoothing] [gradient] [quick] [zoo]`.
 
 It needs the extra "peers", and `pip install --no-deps dysts==0.96`. On Linux, all work is held to one core.
 Everything is timed after its compilation. "zoo" writes `out/peers.csv` and `out/peers.png`, and resumes.
@@ -147,6 +147,19 @@ def fit_sindy(seen: np.ndarray) -> Run:
     return lambda: odeint(velocity, seen[-1], step * np.arange(BURN_IN + N_SCORED))[BURN_IN:]
 
 
+def quick() -> None:
+    """A quick fit of Lorenz, with its verdict, beside that of the smaller echo state network."""
+    recording = lorenz(seed=1)
+    fits = (
+        partial(fit_ours, recording.observed, "auto", "quick"),
+        partial(fit_reservoir, recording.observed, 500),
+    )
+    ours, peer = (metrics.binned_kl(recording.reference, fit()()) for fit in fits)
+    print(
+        f"a quick fit takes {ratio(*fits, repeats=5):.0f} times as long; D_KL {ours:.2f} against {peer:.2f}"
+    )
+
+
 METHODS: dict[str, Callable[[np.ndarray], Run]] = {
     "auto, quick": partial(fit_ours, n_latent="auto", effort="quick"),
     "auto": partial(fit_ours, n_latent="auto", effort="normal"),
@@ -210,6 +223,6 @@ if __name__ == "__main__":
     warnings.simplefilter("ignore")
     torch.set_num_threads(1)
     with threadpool_limits(1):
-        for section in (smoothing, gradient, zoo):
+        for section in (smoothing, gradient, quick, zoo):
             if section.__name__ in sys.argv or len(sys.argv) == 1:
                 section()

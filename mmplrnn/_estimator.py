@@ -50,7 +50,7 @@ from mmplrnn._posterior import (
     predicted,
     with_its_memory,
 )
-from ._progress import part, showing
+from ._progress import next_part, showing
 from ._saving import content_of, read_archive, refusing_damage, restored, write_archive
 from mmplrnn._schema import (
     Schema,
@@ -337,7 +337,7 @@ class MMPLRNN(BaseEstimator):
         schema, given, trainer = self._checked(data, inputs, groups, trainer, earlier)
         with showing("fitting", self.verbose):
             result = self._trained(trainer, given, earlier, hold_out)
-            part("testing the result")
+            next_part("testing the result")
             result = diagnose(result, schema, given, self.n_jobs)
         return self._keep(result if hold_out else replace(result, backtest=None), schema)
 

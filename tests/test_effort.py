@@ -165,7 +165,7 @@ def test_the_time_left_follows_the_pace_of_the_part_and_leaves_out_compiling(mon
     monkeypatch.setattr(_progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
     with _progress.showing("fitting", log=(log := io.StringIO())):
         clock.now = 100
-        _progress.part("final fit")
+        _progress.next_part("final fit")
         with _progress.compiling(), _progress.compiling():
             clock.now += 50
         clock.now += 20

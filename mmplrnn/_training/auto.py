@@ -18,7 +18,7 @@ from typing import cast
 import numpy as np
 
 from .._data.trials import Trials
-from .._progress import part
+from .._progress import next_part
 from .em import WARM_SHARE
 from .embedding import TrainingData
 from mmplrnn._training.finalists import (
@@ -212,7 +212,7 @@ class _Folds(Selection):
         """Give each of the `finalists` its fit to all the data, or else leave it the fit that was tested."""
         finalists = [one for one in finalists if not one.final]
         for place, entry in enumerate(finalists, 1):
-            part(f"final fit {place} of {len(finalists)}")
+            next_part(f"final fit {place} of {len(finalists)}")
             trainer, n_hidden = entry.trainer, self.settings.n_hidden
             tasks = attempt(partial(trainer.final_tasks, self.data, entry.best, self.rng)) or []
             members: list[FitResult] = []
@@ -273,7 +273,7 @@ class Rounds(_Folds):
         settings, ranking, trainers = self.settings, self.ranking, first_trainers(self.data, self.settings)
         if self.data.columns.size <= SCARCE and settings.n_hidden is None:
             trainers += [Polynomial(size) for size in SMALL_SIZES if size > 1]
-        part("first round", even=False)
+        next_part("first round", even=False)
         if settings.n_latent or settings.n_hidden:
             return self.test(trainers)
         if settings.selection == "whole":
@@ -287,7 +287,7 @@ class Rounds(_Folds):
             self.test([one for one in ahead if one.kind in kinds])
         else:
             self.test_nested(ahead)
-        part("other sizes", even=False)
+        next_part("other sizes", even=False)
         hopeful = [one.trainer for one in ranking.hopeful(AFTER_SCOUTS)]
 
         def deserves(one: ShallowTrainer) -> bool:
@@ -310,7 +310,7 @@ class Rounds(_Folds):
             self.test_further([one.trainer for one in rivals])
 
     def test_further(self, trainers: list[ShallowTrainer]) -> None:
-        part("further folds", even=False)
+        next_part("further folds", even=False)
         for fold in range(1, self.n_folds):
             with share_of_work((fold - 1) / (self.n_folds - 1), fold / (self.n_folds - 1)):
                 self.test(trainers, fold)
@@ -471,7 +471,7 @@ class Auto(Trainer):
             return _population(self, data, rng)
         trials = data.trials
         data = data._sample(MOST_READ) if len(trials) > MOST_READ else data
-        part("a first look", even=False)
+        next_part("a first look", even=False)
         found = None if self.selection == "whole" else find_polynomial(data, self.n_hidden)
         rounds = Rounds(data, self, rng)
         if not (found and settled_by_polynomial(rounds, found.states.shape[1])):
@@ -480,7 +480,7 @@ class Auto(Trainer):
         if not rounds.ranked() and not self.n_hidden:  # all that happens lies in the fold that should test it
             last_resort = Linear(self.n_latent or 1)
             return untested(last_resort, last_resort.fit(data, rng))
-        part("inferring the states")
+        next_part("inferring the states")
         checkpoint(fit := rounds.result(), 0)
         guess = rounds.ranked()[0].best.states
         known = len(guess) == len(trials) > MOST_STEPS  # too long to smooth from scratch

@@ -5,8 +5,8 @@
 # %% auto #0
 __all__ = ['SEARCH_STEPS', 'PACE_HORIZONS', 'EVIDENCE_SCALE', 'CHANCE_DRIFT', 'MOST_DRIFT', 'LAG_WEIGHT', 'FIRST_LOOK',
            'DELAY_SPANS', 'HOPELESS', 'N_SHORT', 'NO_RESTARTS', 'RUNNER_UP', 'USUAL_DIMENSIONS', 'MOST_DIMENSIONS',
-           'OPENED', 'SEARCHED', 'CLEARLY_BETTER', 'UNIT_RIDGE', 'ALL_BUT_NOISE', 'START_VARIANCE', 'free_run_mismatch',
-           'ranked_rows', 'GaussNewton', 'Search', 'chosen_trainer', 'refine_by_em', 'EM']
+           'CLEARLY_BETTER', 'UNIT_RIDGE', 'ALL_BUT_NOISE', 'START_VARIANCE', 'free_run_mismatch', 'ranked_rows',
+           'GaussNewton', 'Search', 'chosen_trainer', 'refine_by_em', 'EM']
 
 # %% ../../nbs/26_search.ipynb #7c3d027a
 import copy
@@ -19,6 +19,7 @@ from typing import cast
 import numpy as np
 
 from .._inference.smoother import Prior, StateSpaceModel, block_length, infer_states
+from .._progress import next_part
 from .em import WARM_SHARE, EMState, PaperMStep, em, n_units, plain_em, random_model
 from .embedding import TrainingData, principal_components
 from .gauss_newton import DECODER_RIDGE, FieldFit, HiddenUnits
@@ -35,7 +36,6 @@ from mmplrnn._training.trainer import (
     attempt_all,
     check_settings,
     checkpoint,
-    share_of_work,
 )
 from ..dynamics._plrnn import PLRNN
 
@@ -151,7 +151,6 @@ def _survivors(begun: list[_Begun], selection: str) -> list[_Begun]:
 # %% ../../nbs/26_search.ipynb #8c2b399c
 USUAL_DIMENSIONS = 4  # always tried: chaos in a flow needs three, and delays may add one
 MOST_DIMENSIONS = 8  # beyond, a score of hidden units cannot bend the space enough
-OPENED, SEARCHED = 0.35, 0.9  # shares of the work, for the progress bar
 
 
 class Search(Selection):
@@ -199,13 +198,13 @@ class Search(Selection):
 
         given = self.settings.dimension
         top = min(given or USUAL_DIMENSIONS, self.n_latent)
-        with share_of_work(0, OPENED):
-            self.open([top] if given else range(top, 0, -1), rng, with_linear=not given)
-            while not given and leads(top) and top < min(MOST_DIMENSIONS, self.n_latent):
-                top += 1
-                self.open([top], rng)
-        with share_of_work(OPENED, SEARCHED):
-            self.restart(rng)
+        next_part("search", even=False)
+        self.open([top] if given else range(top, 0, -1), rng, with_linear=not given)
+        while not given and leads(top) and top < min(MOST_DIMENSIONS, self.n_latent):
+            top += 1
+            self.open([top], rng)
+        next_part("restarts")
+        self.restart(rng)
         return self.result()
 
 # %% ../../nbs/26_search.ipynb #6035a06d
@@ -222,6 +221,7 @@ def chosen_trainer(fit: FitResult) -> Trainer | None:
 
 def refine_by_em(fit: FitResult, data: TrainingData, n_iter: int) -> FitResult:
     """Go on by EM from a `fit` to the search's sample of the `data`. Of a very long series it reads a part."""
+    next_part("inferring the states")
     trials, sample = data.trials, data._sample(SEARCH_STEPS)
     searched = trials.spread(SEARCH_STEPS)
     read = np.union1d(searched, trials.spread(block_length(len(trials), fit.model.dynamics.n_latent)))
@@ -233,6 +233,7 @@ def refine_by_em(fit: FitResult, data: TrainingData, n_iter: int) -> FitResult:
     linear = isinstance(chosen_trainer(fit), LinearPLRNN)
     least = free_run_mismatch(fit.model, fit.states, sample)
     history: list[dict] = []
+    next_part("EM")
     for number in range(1 if linear else n_iter):
         held = number < (n_iter + 1) // 2
         fixed = (*(ALL_BUT_NOISE if held else ("mu0",)), *(("Sigma", "shape") if linear else ()))
@@ -245,7 +246,7 @@ def refine_by_em(fit: FitResult, data: TrainingData, n_iter: int) -> FitResult:
         if held or mismatch < least - CLEARLY_BETTER:
             least = mismatch
             fit = replace(state.result(), candidates=fit.candidates, restarts=fit.restarts)
-        checkpoint(fit := replace(fit, history=history), SEARCHED + (1 - SEARCHED) * (number + 1) / n_iter)
+        checkpoint(fit := replace(fit, history=history), (number + 1) / n_iter)
     return fit
 
 # %% ../../nbs/26_search.ipynb #4f4dc4df

@@ -4,7 +4,7 @@
 
 # %% auto #0
 __all__ = ['WIDE_VARIANCE', 'N_STRETCHES', 'HIDDEN_SHARE', 'WILD_GRADIENT', 'RISE', 'BETAS', 'LAST_RATE', 'LONGEST_GRADIENT',
-           'LONGEST_ROUND', 'N_AVERAGED', 'FEWEST_ROUNDS', 'TRANSITION_RIDGE', 'SEARCH_SHARE', 'N_ROUNDS', 'MODEL_RATE',
+           'LONGEST_ROUND', 'N_AVERAGED', 'FEWEST_ROUNDS', 'TRANSITION_RIDGE', 'N_ROUNDS', 'MODEL_RATE',
            'CLEARLY_BETTER', 'Readout', 'Generator', 'torch_session', 'Objective', 'weights_of', 'encode',
            'encode_alone', 'Descent', 'rounds_of', 'paper_vi', 'vi_after_search']
 
@@ -23,11 +23,12 @@ from .._data.trials import Trials
 from .._inference.encoder import Encoder, LogLikelihood, encoded_states, raw_blocks, restored
 from .._inference.smoother import Beliefs, StateSpaceModel, diffuse_prior
 from .._linalg.kernels import Shared
+from .._progress import next_part
 from .em import WARM_SHARE, n_units, random_model
 from .embedding import TrainingData
 from .linear import LinearPLRNN
 from .search import EM, SEARCH_STEPS, chosen_trainer, free_run_mismatch
-from .trainer import FitResult, checkpoint, share_of_work
+from .trainer import FitResult, checkpoint
 from ..decoders._decoder import Decoder
 from ..dynamics._plrnn import PLRNN
 
@@ -283,7 +284,6 @@ def paper_vi(
 
 # %% ../../nbs/18_vi.ipynb #030b17d5
 TRANSITION_RIDGE = 1e-2  # for each step; the units are nearly collinear
-SEARCH_SHARE = 0.6  # of the work, for the progress bar
 N_ROUNDS = 12  # each of the later half ends with a free run, which is not cheap
 MODEL_RATE = 1e-3  # of the encoder's; an attractor is far more fragile than a posterior
 CLEARLY_BETTER = 0.02  # of mismatch; a smaller gain may be the luck of one run
@@ -311,8 +311,7 @@ def vi_after_search(
     settings: "VI", search: EM, data: TrainingData, rng: np.random.Generator, init: FitResult | None
 ) -> FitResult:
     """The result of the `search`, with an encoder. After `init`, a new encoder is trained briefly."""
-    with share_of_work(0, SEARCH_SHARE):
-        best = search.fit(data, rng, init and replace(init, encoder=None))
+    best = search.fit(data, rng, init and replace(init, encoder=None))
     sample, steps = data._sample(SEARCH_STEPS), data.trials.spread(SEARCH_STEPS)
     history = list(best.history)
     least = free_run_mismatch(best.model, best.states[steps], sample)
@@ -321,7 +320,8 @@ def vi_after_search(
         max(settings.n_iter // WARM_SHARE, 1) if init else settings.n_iter,
     )
     held = search.fixed or isinstance(chosen_trainer(best), LinearPLRNN)
-    with torch_session(), share_of_work(SEARCH_SHARE, 1):
+    next_part("variational inference")
+    with torch_session():
         objective = _warm_objective(best, data.trials, settings.n_window, rng)
         groups: list[dict] = [
             {"params": list(objective.encoder.parameters())},
