@@ -286,9 +286,8 @@ def draw(summary: pd.DataFrame, path: Path) -> None:
     ax.semilogx("seconds", "loss", "o-", data=summary[own], label="mmplrnn")
     ax.semilogx("seconds", "loss", "s", data=summary[~own], label="others")
     for method, row in summary.iterrows():
-        ax.annotate(
-            str(method), (row["seconds"], row["loss"]), (0, 7), textcoords="offset points", ha="center"
-        )
+        shift, side = ((0, 7), "center") if method in EFFORTS else ((7, -3), "left")
+        ax.annotate(str(method), (row["seconds"], row["loss"]), shift, textcoords="offset points", ha=side)
     ax.margins(0.12)
     ax.set(xlabel="seconds for one fit, median", ylabel="loss over the default's (lower is better)")
     ax.legend(frameon=False)
