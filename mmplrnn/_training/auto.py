@@ -300,10 +300,14 @@ class Rounds(_Folds):
         ranking = self.ranking
         entries = ranking.contenders() + ranking.promising(N_GOING_ON, AFTER_ONE_FOLD)
         self.test_further([one.trainer for one in entries])
-        if not self.settings.n_hidden:  # a challenger must beat a linear model of its own size
-            sizes = sorted({one.trainer.n_latent for one in self.finalists()})
-            known = {one.trainer: one for one in ranking.linear()}
-            self.test([Linear(size) for size in sizes if Linear(size) not in known])
+        met: set[int] = set()
+        # A finalist must beat a linear model of its own size. If it fails, another moves up.
+        while not self.settings.n_hidden and (
+            sizes := {one.trainer.n_latent for one in self.finalists()} - met
+        ):
+            met |= sizes
+            known = [one.trainer for one in ranking.linear()]
+            self.test([Linear(size) for size in sorted(sizes) if Linear(size) not in known])
             rivals = (
                 one for one in ranking.linear() if one.trainer.n_latent in sizes and len(one.tests) == 1
             )
